@@ -1,0 +1,6 @@
+"""Makes any small pure function fast over many runs. It knows nothing of filters."""
+
+from jaxekf.engine.mapping import PerRun, Summed, map_runs
+from jaxekf.engine.plans import Plan
+
+__all__ = ["PerRun", "Plan", "Summed", "map_runs"]

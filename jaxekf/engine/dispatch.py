@@ -1,0 +1,150 @@
+"""Spread the runs of a program over threads and local devices, a chunk at a time."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxekf.engine import memory
+from jaxekf.engine.program import Program
+from jaxekf.engine.tiles import lane_count, on_one_device, over_tiles, power_of_two_above
+
+# A CPU chunk is long enough to hide the call, and small enough to be copied out of cache.
+_CHUNK_OPERATIONS = int(float(os.environ.get("OPS", 3e7)))
+_CHUNK_BYTES = int(float(os.environ.get("BYTES", 4e6)))
+# An accelerator holds a chunk's arrays in two layouts, beside XLA's temporaries.
+_DEVICE_MEMORY_SHARE = 0.2
+_ACCELERATOR_RUNS = 2**20
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _bytes_per_run(program: Program) -> int:
+    arguments = zip(program.jaxpr.in_avals, program.per_run, strict=True)
+    results = zip(program.jaxpr.out_avals, program.summed, strict=True)
+    own = [a for a, each in arguments if each] + [a for a, summed in results if not summed]
+    return max(sum(map(memory.size_of, own)), 1)
+
+
+def _runs_per_device(program: Program, share: int, for_cpu: bool, device: Any) -> int:
+    """How many of its `share` of the runs a worker takes in one call."""
+    layout = program.layout(True, for_cpu)
+    if for_cpu:
+        work = program.remember("work", lambda: max(layout.work, 1))
+        most = min(_CHUNK_OPERATIONS // work, _CHUNK_BYTES // _bytes_per_run(program))
+        most = max(most, layout.lanes)
+    else:
+        live = program.remember("live", lambda: layout.working_bytes) + _bytes_per_run(program)
+        most = min(int(memory.of_device(device) * _DEVICE_MEMORY_SHARE) // live, _ACCELERATOR_RUNS)
+    return min(power_of_two_above(share), power_of_two_above(max(most, 1) + 1) // 2)
+
+
+def _chunk_function(program: Program, size: int, for_cpu: bool, mesh: Mesh) -> Callable[..., Any]:
+    """`size` runs on each device. Sums come back device by device, along a leading axis."""
+
+    def on_device(count: jax.Array, *args: jax.Array) -> list[jax.Array]:
+        lanes = lane_count(program, size, for_cpu)
+        results = over_tiles(program, size, lanes, for_cpu, count[0], args)
+        return [r[None] if summed else r for r, summed in zip(results, program.summed, strict=True)]
+
+    if mesh.size == 1:
+        return jax.jit(on_device)
+    split = PartitionSpec("runs")
+    specs = (split, *(split if each else PartitionSpec() for each in program.per_run))
+    return jax.jit(
+        jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    )
+
+
+def _rows(array: np.ndarray, start: int, size: int) -> np.ndarray:
+    """`size` rows from `start`; past the end, the last row again."""
+    if start + size <= len(array):
+        return array[start : start + size]
+    return array[np.minimum(np.arange(start, start + size), len(array) - 1)]
+
+
+def _devices() -> list[Any]:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+def execute(*args: Any, program: Program, runs: int | None) -> Sequence[Any]:
+    devices = _devices()
+    for_cpu = devices[0].platform == "cpu" and program.plan != "gpu"
+    threads = max(core_count() // len(devices), 1) if for_cpu else 1
+    size = 1
+    if runs is not None and runs > 1:
+        share = math.ceil(runs / (threads * len(devices)))
+        size = _runs_per_device(program, share, for_cpu, devices[0])
+    if runs is None or runs <= size or _is_brief(program, runs, for_cpu):
+        whole = partial(on_one_device, program=program, runs=runs, for_cpu=for_cpu)
+        return program.remember(("whole", runs, for_cpu), lambda: jax.jit(whole))(*args)
+    return _in_chunks(program, args, runs, size, threads, for_cpu, devices)
+
+
+def _is_brief(program: Program, runs: int, for_cpu: bool) -> bool:
+    """Whether starting threads would take longer than they save."""
+    return for_cpu and runs * program.remember("work", lambda: 1) < _CHUNK_OPERATIONS // 4
+
+
+def _in_chunks(
+    program: Program,
+    args: Sequence[Any],
+    runs: int,
+    size: int,
+    threads: int,
+    for_cpu: bool,
+    devices: list[Any],
+) -> list[jax.Array]:
+    mesh, chunk = Mesh(np.array(devices), ("runs",)), size * len(devices)
+    everywhere = NamedSharding(mesh, PartitionSpec()) if mesh.size > 1 else devices[0]
+    args = [
+        np.asarray(arg) if each else jax.device_put(arg, everywhere)
+        for arg, each in zip(args, program.per_run, strict=True)
+    ]
+
+    def arguments(start: int) -> list[Any]:
+        counts = np.clip(runs - start - size * np.arange(mesh.size), 0, size).astype(np.int32)
+        pairs = zip(args, program.per_run, strict=True)
+        return [counts, *(_rows(arg, start, chunk) if each else arg for arg, each in pairs)]
+
+    compiled = program.remember(
+        ("chunk", size, for_cpu, mesh),
+        lambda: _chunk_function(program, size, for_cpu, mesh).lower(*arguments(0)).compile(),
+    )
+    avals, double = program.jaxpr.out_avals, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    outputs = [
+        np.zeros(aval.shape, np.promote_types(aval.dtype, np.int64))
+        if summed
+        else memory.empty((runs, *aval.shape), aval.dtype)
+        for aval, summed in zip(avals, program.summed, strict=True)
+    ]
+
+    def work(start: int) -> dict[int, np.ndarray]:
+        with jax.enable_x64(double):  # the setting may be the calling thread's alone
+            results = [np.asarray(result) for result in compiled(*arguments(start))]
+        for output, result, summed in zip(outputs, results, program.summed, strict=True):
+            if not summed:
+                output[start : start + chunk] = result[: runs - start]
+        return {i: results[i] for i, summed in enumerate(program.summed) if summed}
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        for sums in pool.map(work, range(0, runs, chunk)):
+            for i, by_device in sums.items():
+                outputs[i] += by_device.sum(0, outputs[i].dtype)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    pairs = zip(outputs, avals, strict=True)
+    with np.errstate(over="ignore"):
+        return [jax.device_put(out.astype(a.dtype, copy=False), may_alias=True) for out, a in pairs]

@@ -1,0 +1,177 @@
+"""An expression graph that merges equal work and drops arithmetic on 0 and 1."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+
+from jaxekf.engine.constants import ELEMENTWISE
+
+
+class TooLarge(Exception):
+    """The graph outgrew its budget."""
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """One value of one run.
+
+    `op` is a JAX primitive or one of the engine's own operations: "input", "constant",
+    "captured", "element", "pack", "columns", "total", "scan", "while" and "result".
+    """
+
+    op: Primitive | str
+    args: tuple["Node", ...]
+    params: Any
+    shape: tuple[int, ...]
+    dtype: Any
+    varying: bool  # differs between runs
+    depth: int  # of the innermost loop that it depends on; it is computed outside deeper ones
+    serial: int
+
+    def equals(self, number: float) -> bool:
+        return self.op == "constant" and self.shape == () and bool(self.params == number)
+
+
+# An array is held whole, as one node, or split, as an object array of scalar nodes.
+Value = Node | np.ndarray
+
+_COMMUTATIVE = {"add", "mul", "max", "min", "and", "or", "xor", "eq", "ne"}
+
+
+def objects(items: Iterable[Node], shape: tuple[int, ...]) -> np.ndarray:
+    return np.fromiter(items, dtype=object).reshape(shape)
+
+
+def nodes_of(value: Value) -> list[Node]:
+    return [value] if isinstance(value, Node) else list(value.flat)
+
+
+def reachable(roots: Iterable[Node], follow: Callable[[Node], bool]) -> list[Node]:
+    """What `roots` need, arguments first, without looking behind nodes that `follow` refuses."""
+    seen, pending = set(), list(roots)
+    while pending:
+        node = pending.pop()
+        if node not in seen:
+            seen.add(node)
+            if follow(node):
+                pending.extend(node.args)
+    return sorted(seen, key=lambda node: node.serial)
+
+
+class Graph:
+    def __init__(self, budget: float) -> None:
+        self._known: dict[Hashable, Node] = {}
+        self._count = 0
+        self._budget = budget
+
+    def node(
+        self,
+        op: Primitive | str,
+        args: Sequence[Node],
+        params: Any,
+        shape: tuple[int, ...],
+        dtype: Any,
+        key: Hashable = None,
+    ) -> Node:
+        """The node for `op` on `args`. `key` stands for `params` when comparing nodes."""
+        identity = (op, tuple(args), key, shape, dtype)
+        if identity not in self._known:
+            self._count += 1
+            if self._count > self._budget:
+                raise TooLarge
+            varying = op != "total" and any(arg.varying for arg in args)
+            depth = max((arg.depth for arg in args), default=0)
+            self._known[identity] = Node(
+                op, tuple(args), params, shape, dtype, varying, depth, self._count
+            )
+        return self._known[identity]
+
+    def input(self, shape: tuple[int, ...], dtype: Any, varying: bool, depth: int = 0) -> Node:
+        self._count += 1
+        return Node("input", (), None, shape, dtype, varying, depth, self._count)
+
+    def constant(self, value: Any, dtype: Any) -> Node:
+        array = np.asarray(value, dtype)
+        return self.node("constant", (), array, array.shape, array.dtype, array.tobytes())
+
+    def split(self, value: Value) -> np.ndarray:
+        if not isinstance(value, Node):
+            return value
+        if value.shape == ():
+            return objects([value], ())
+        if value.op == "pack":
+            return objects(value.args, value.shape)
+        if value.op == "constant":
+            scalars = (self.constant(item, value.dtype) for item in value.params.flat)
+        else:
+            scalars = (
+                self.node("element", (value,), index, (), value.dtype, index)
+                for index in np.ndindex(value.shape)
+            )
+        return objects(scalars, value.shape)
+
+    def pack(self, value: Value, dtype: Any) -> Node:
+        if isinstance(value, Node):
+            return value
+        if value.shape == ():
+            return value.item()
+        if (known := as_constant(value)) is not None:
+            return self.constant(known, dtype)
+        return self.node("pack", nodes_of(value), None, value.shape, dtype)
+
+    def scalar(
+        self, op: Primitive, args: Sequence[Node], dtype: Any, params: dict[str, Any] | None = None
+    ) -> Node:
+        """An element-wise primitive on scalars, simplified."""
+        params = params or {}
+        if op.name in ELEMENTWISE and all(arg.op == "constant" for arg in args):
+            with np.errstate(all="ignore"):
+                folded = ELEMENTWISE[op.name](*(arg.params for arg in args), **params)
+                return self.constant(folded, dtype)
+        simpler = _simplify(op.name, args, dtype)
+        if simpler is not None and simpler.dtype == dtype:
+            return simpler
+        if op is lax.sub_p and args[0].equals(0):
+            return self.scalar(lax.neg_p, args[1:], dtype)
+        if op.name in _COMMUTATIVE:
+            args = sorted(args, key=lambda arg: arg.serial)
+        key = tuple(item for item in params.items() if item[1] is not None)
+        return self.node(op, args, params, (), dtype, key)
+
+
+def as_constant(value: Value) -> np.ndarray | None:
+    if isinstance(value, Node):
+        return value.params if value.op == "constant" else None
+    if all(node.op == "constant" for node in value.flat):
+        return np.array([node.params for node in value.flat]).reshape(value.shape)
+    return None
+
+
+def _simplify(name: str, args: Sequence[Node], dtype: Any) -> Node | None:
+    """The argument that the result equals, if any. 0·x is 0, whatever x holds."""
+    first, last = args[0], args[-1]
+    if name == "select_n":
+        if first.op == "constant":
+            return args[1 + int(first.params)]
+        return last if all(case is last for case in args[1:]) else None
+    if name in ("convert_element_type", "copy", "stop_gradient"):
+        return first
+    if name == "sub" and last.equals(0):
+        return first
+    if name == "div" and (last.equals(1) or first.equals(0)):
+        return first
+    for one, other in ((first, last), (last, first)):
+        if name in ("add", "or", "xor") and one.equals(0):
+            return other
+        if name == "or" and dtype == np.bool_ and one.equals(1):
+            return one
+        if name == "mul" or (name == "and" and dtype == np.bool_):
+            if one.equals(0):
+                return one
+            if one.equals(1):
+                return other
+    return None

@@ -1,0 +1,254 @@
+"""Turn the jaxpr of one run into a graph, with its small arrays split into scalars."""
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, Literal
+
+from jaxekf.engine import constants, elementary, scalar_rules
+from jaxekf.engine.graph import Graph, Node, Value, as_constant, nodes_of, objects
+from jaxekf.engine.loops import build_loop
+
+_CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "remat2": "jaxpr",
+}
+_LARGEST_FOLDED = 2**14
+
+
+class Interpreter:
+    """Derivatives are taken before this stage, so custom derivative rules can be dropped."""
+
+    def __init__(self, graph: Graph, largest_split: int, simd_functions: bool) -> None:
+        self.graph = graph
+        self.largest_split = largest_split
+        self.simd_functions = simd_functions
+        self.counted = graph.input((), np.dtype(bool), varying=True)  # false in padding runs
+        self._depth = 0
+
+    def evaluate(
+        self, closed: Any, args: Sequence[Value], summed: Collection[int] = ()
+    ) -> list[Value]:
+        """The jaxpr's outputs; those at the places `summed` are added up over the runs."""
+        jaxpr, known = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        env: dict[Any, Value] = dict(zip(jaxpr.invars, args, strict=True))
+        for var, value in zip(jaxpr.constvars, known, strict=True):
+            env[var] = self._captured(value, var.aval)
+
+        def read(var: Any) -> Value:
+            is_literal = isinstance(var, Literal)
+            return self.graph.constant(var.val, var.aval.dtype) if is_literal else env[var]
+
+        # A sequence that is only ever summed is summed step by step, and never stored.
+        uses = [id(var) for var in jaxpr.outvars]
+        if summed:
+            uses += [id(var) for eqn in jaxpr.eqns for var in eqn.invars]
+        only_summed = {uses[i] for i in summed if uses.count(uses[i]) == 1}
+        done: set[int] = set()
+        for eqn in jaxpr.eqns:
+            values = [read(var) for var in eqn.invars]
+            if eqn.primitive.name == "scan" and not _unrolled(eqn):
+                first = _scan_counts(eqn)[1]
+                early = {i for i, v in enumerate(eqn.outvars[first:]) if id(v) in only_summed}
+                done |= {id(eqn.outvars[first + i]) for i in early}
+                results = self._scan(eqn, values, early)
+            else:
+                results = self._equation(eqn, values)
+            env.update(zip(eqn.outvars, results, strict=True))
+        return [
+            self._total(read(var)) if i in summed and id(var) not in done else read(var)
+            for i, var in enumerate(jaxpr.outvars)
+        ]
+
+    def _captured(self, value: Any, aval: Any) -> Node:
+        if constants.is_number(aval.dtype) and math.prod(aval.shape) <= _LARGEST_FOLDED:
+            return self.graph.constant(value, aval.dtype)
+        return self.graph.node("captured", (), value, aval.shape, aval.dtype, id(value))
+
+    def _small(self, aval: Any) -> bool:
+        return constants.is_number(aval.dtype) and math.prod(aval.shape) <= self.largest_split
+
+    def _settle(self, value: Value, aval: Any) -> Value:
+        """Split if small, whole if not."""
+        if self._small(aval) and math.prod(aval.shape):
+            return self.graph.split(value)
+        return self.graph.pack(value, aval.dtype)
+
+    def _total(self, value: Value) -> Value:
+        sums = [
+            self.graph.node("total", (node, self.counted), None, node.shape, node.dtype)
+            for node in nodes_of(value)
+        ]
+        return sums[0] if isinstance(value, Node) else objects(sums, value.shape)
+
+    def _call(self, function: Callable[..., Any], args: Sequence[Value], avals: Any) -> list[Value]:
+        """Interpret a function that is written in JAX."""
+        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+        return self.evaluate(jax.make_jaxpr(function)(*shapes), args)
+
+    def _equation(self, eqn: JaxprEqn, args: list[Value]) -> Sequence[Value]:
+        name, avals = eqn.primitive.name, [var.aval for var in eqn.invars]
+        if name in _CALLS:
+            return self.evaluate(eqn.params[_CALLS[name]], args)
+        if name in ("stop_gradient", "optimization_barrier"):
+            return args
+        if name == "add_any":
+            return self._equation(eqn.replace(primitive=lax.add_p), args)
+        if name == "platform_index":  # the last branch is the portable one
+            return [self.graph.constant(len(eqn.params["platforms"]) - 1, np.int32)]
+        if name == "cond":
+            return self._cond(eqn, args)
+        if name == "while":
+            return self._while(eqn, args)
+        if name == "scan":
+            return self._unroll(eqn, args)
+        if (folded := self._fold(eqn, args)) is not None:
+            return folded
+        if self.simd_functions and (function := elementary.replacement(name, avals)):
+            return self._vectorised(function, eqn, args)
+        if all(self._small(var.aval) for var in (*eqn.invars, *eqn.outvars)):
+            split = scalar_rules.apply(self.graph, eqn, [self.graph.split(arg) for arg in args])
+            if split is not None:
+                return split if eqn.primitive.multiple_results else [split]
+        return self._whole(eqn, args)
+
+    def _vectorised(self, function: Any, eqn: JaxprEqn, args: list[Value]) -> Sequence[Value]:
+        self.simd_functions = False  # the replacement may fall back on the primitive itself
+        try:
+            if not any(node.varying for arg in args for node in nodes_of(arg)):
+                return self._equation(eqn, args)
+            return self._call(function, args, [var.aval for var in eqn.invars])
+        finally:
+            self.simd_functions = True
+
+    def _fold(self, eqn: JaxprEqn, args: list[Value]) -> list[Value] | None:
+        name, results = eqn.primitive.name, [var.aval for var in eqn.outvars]
+        rule = constants.STRUCTURAL.get(name) or constants.ELEMENTWISE.get(name)
+        rule = constants.iota if name == "iota" else rule
+        if rule is None or any(math.prod(aval.shape) > _LARGEST_FOLDED for aval in results):
+            return None
+        known = [as_constant(arg) for arg in args]
+        if any(value is None or value.size == 0 for value in known):
+            return None
+        with np.errstate(all="ignore"):
+            values = rule(*known, **eqn.params)
+            values = values if eqn.primitive.multiple_results else [values]
+            return [self.graph.constant(v, a.dtype) for v, a in zip(values, results, strict=True)]
+
+    def _whole(self, eqn: JaxprEqn, args: list[Value]) -> list[Node]:
+        """The fallback that suits any primitive: pack its arguments and bind it as it is."""
+        graph, results = self.graph, [var.aval for var in eqn.outvars]
+        packed = [graph.pack(a, var.aval.dtype) for a, var in zip(args, eqn.invars, strict=True)]
+        key = tuple(eqn.params.items())
+        if not eqn.primitive.multiple_results:
+            (aval,) = results
+            return [graph.node(eqn.primitive, packed, eqn.params, aval.shape, aval.dtype, key)]
+        both = graph.node(eqn.primitive, packed, eqn.params, (), None, key)
+        return [graph.node("result", (both,), i, a.shape, a.dtype, i) for i, a in enumerate(results)]
+
+    def _select(self, which: Node, cases: Sequence[Value], aval: Any) -> Value:
+        if self._small(aval):
+            split = [self.graph.split(value) for value in (which, *cases)]
+            return scalar_rules.pointwise(self.graph, lax.select_n_p, split, aval.dtype)
+        packed = [self.graph.pack(case, aval.dtype) for case in cases]
+        return self.graph.node(lax.select_n_p, [which, *packed], {}, aval.shape, aval.dtype)
+
+    def _cond(self, eqn: JaxprEqn, args: list[Value]) -> Sequence[Value]:
+        (which,), branches = nodes_of(args[0]), eqn.params["branches"]
+        if which.op == "constant":
+            return self.evaluate(branches[int(which.params)], args[1:])
+        cases = [self.evaluate(branch, args[1:]) for branch in branches]
+        return [
+            self._select(which, [case[i] for case in cases], var.aval)
+            for i, var in enumerate(eqn.outvars)
+        ]
+
+    def _loop(self, body: Any, initial: Any, avals: Any, sequences: Any = (), **options: Any) -> Any:
+        def settled(carry: list[Value], items: list[Value]) -> tuple[list[Value], list[Value]]:
+            carry, outputs = body(carry, items)
+            return list(map(self._settle, carry, avals)), outputs
+
+        self._depth += 1
+        try:
+            initial = list(map(self._settle, initial, avals))
+            return build_loop(self.graph, settled, initial, sequences, depth=self._depth, **options)
+        finally:
+            self._depth -= 1
+
+    def _while(self, eqn: JaxprEqn, args: list[Value]) -> Sequence[Value]:
+        params, avals = eqn.params, [var.aval for var in eqn.outvars]
+        tests, bodies = params["cond_nconsts"], params["body_nconsts"]
+        initial = args[tests + bodies :]
+
+        def unfinished(carry: list[Value]) -> Node:
+            return nodes_of(self.evaluate(params["cond_jaxpr"], args[:tests] + carry)[0])[0]
+
+        def body(carry: list[Value], _: list[Value]) -> tuple[list[Value], list[Value]]:
+            (going,), before = nodes_of(carry[0]), carry[1:]
+            after = self.evaluate(params["body_jaxpr"], args[tests : tests + bodies] + before)
+            if going.varying:
+                pairs = zip(before, after, avals, strict=True)
+                after = [self._select(going, (old, new), aval) for old, new, aval in pairs]
+            return [unfinished(after), *after], []
+
+        flag = unfinished(initial)
+        return self._loop(body, [flag, *initial], [flag, *avals], length=None)[0][1:]
+
+    def _scan(self, eqn: JaxprEqn, args: list[Value], summed: Collection[int]) -> list[Value]:
+        (fixed, carried), jaxpr = _scan_counts(eqn), eqn.params["jaxpr"]
+        avals = jaxpr.out_avals
+
+        def body(carry: list[Value], items: list[Value]) -> tuple[list[Value], list[Value]]:
+            results = self.evaluate(jaxpr, args[:fixed] + carry + items)
+            outputs = map(self._settle, results[carried:], avals[carried:])
+            return results[:carried], [
+                self._total(y) if i in summed else y for i, y in enumerate(outputs)
+            ]
+
+        first = fixed + carried
+        pairs = zip(args[first:], eqn.invars[first:], strict=True)
+        sequences = [self.graph.pack(xs, var.aval.dtype) for xs, var in pairs]
+        options = {name: eqn.params[name] for name in ("length", "reverse")}
+        last, stacked = self._loop(body, args[fixed:first], avals[:carried], sequences, **options)
+        return [*last, *stacked]
+
+    def _unroll(self, eqn: JaxprEqn, args: list[Value]) -> Sequence[Value]:
+        (fixed, carried), jaxpr = _scan_counts(eqn), eqn.params["jaxpr"]
+        first, order = fixed + carried, -1 if eqn.params["reverse"] else 1
+        pairs = zip(args[first:], eqn.invars[first:], strict=True)
+        rows = [self._call(_rows, [xs], [var.aval]) for xs, var in pairs]
+        carry, outputs = args[fixed:first], []
+        for step in range(eqn.params["length"])[::order]:
+            results = self.evaluate(jaxpr, args[:fixed] + carry + [row[step] for row in rows])
+            carry = results[:carried]
+            outputs.append(results[carried:])
+        columns = zip(zip(*outputs[::order], strict=True), jaxpr.out_avals[carried:], strict=True)
+        return [*carry, *(self._call(_stack, ys, [aval] * len(ys))[0] for ys, aval in columns)]
+
+
+def _rows(xs: jax.Array) -> list[jax.Array]:
+    return [lax.index_in_dim(xs, i, keepdims=False) for i in range(len(xs))]
+
+
+def _stack(*rows: jax.Array) -> jax.Array:
+    return jnp.stack(rows)
+
+
+def _unrolled(eqn: JaxprEqn) -> bool:
+    return 0 < eqn.params["length"] <= eqn.params["unroll"]
+
+
+def _scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's arguments are constants, and how many are carried."""
+    if "ft_in" in eqn.params:  # newer JAX
+        fixed, carried, _ = eqn.params["ft_in"].unpack()
+        return len(fixed), len(carried)
+    return eqn.params["num_consts"], eqn.params["num_carry"]

@@ -1,0 +1,146 @@
+"""The engine's front door: apply a function of one run to many."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxekf.engine import memory
+from jaxekf.engine.plans import Plan, check_plan
+from jaxekf.engine.primitive import map_runs_p
+from jaxekf.engine.program import Program, needs_plain_vmap, without_dead_code
+
+
+class PerRun(NamedTuple):
+    """Marks a part of the arguments whose arrays have a leading axis of runs."""
+
+    value: Any
+
+
+class Summed(NamedTuple):
+    """Marks a part of the results that is added up over the runs."""
+
+    value: Any
+
+
+class _Traced(NamedTuple):
+    program: Program
+    captured: list[Any]  # the caller's own tracers, which the function closed over
+    structure: Any
+
+
+_MOST_REMEMBERED = 64
+_remembered: OrderedDict[Hashable, _Traced] = OrderedDict()
+
+
+def _unmark(tree: Any, marker: type) -> tuple[list[Any], Any, list[bool]]:
+    """The leaves and structure of a tree without its markers, and which leaves were marked."""
+    parts, outer = jax.tree.flatten(tree, is_leaf=lambda part: isinstance(part, marker))
+    marked = [isinstance(part, marker) for part in parts]
+    parts = [part.value if each else part for part, each in zip(parts, marked, strict=True)]
+    flags = [each for part, each in zip(parts, marked, strict=True) for _ in jax.tree.leaves(part)]
+    return *jax.tree.flatten(outer.unflatten(parts)), flags
+
+
+def _is_numbers(leaf: Any) -> bool:
+    return isinstance(leaf, (jax.Array, np.ndarray, np.generic, float))
+
+
+def _as_array(leaf: Any) -> Any:
+    if isinstance(leaf, jax.Array):
+        return leaf
+    array = np.asarray(leaf)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+
+def _trace(
+    function: Callable[..., Any],
+    structure: Any,
+    static: Sequence[Any],
+    shapes: Sequence[jax.ShapeDtypeStruct],
+    per_run: Sequence[bool],
+    plan: Plan,
+) -> _Traced:
+    found: list[Any] = []
+
+    def flat(*arrays: jax.Array) -> list[jax.Array]:
+        rest = iter(arrays)
+        args = structure.unflatten([next(rest) if leaf is None else leaf for leaf in static])
+        leaves, *found[:] = _unmark(function(*args), Summed)
+        return leaves
+
+    with jax.default_matmul_precision("highest"):
+        closed = without_dead_code(jax.make_jaxpr(flat)(*shapes))
+    results, summed = found
+    plan = "vmap" if needs_plain_vmap(closed) else plan
+    captured = [value for value in closed.consts if isinstance(value, jax.core.Tracer)]
+    if not captured:
+        return _Traced(Program(closed, (*per_run,), (*summed,), plan), [], results)
+
+    def opened(*arrays: jax.Array) -> list[jax.Array]:
+        rest = iter(arrays)
+        known = [next(rest) if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
+        return core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, known))(*rest)
+
+    per_run = [*(False for _ in captured), *per_run]
+    program = Program.trace(opened, [*captured, *shapes], per_run, summed, plan)
+    return _Traced(program, captured, results)
+
+
+def _trace_once(*request: Any) -> _Traced:
+    function, structure, static, *rest = request
+    kinds = tuple(map(type, static))  # or 1 and True would be one key
+    key = (function, structure, static, kinds, *rest, jax.dtypes.canonicalize_dtype(float))
+    try:
+        traced = _remembered.pop(key, None)
+    except TypeError:  # the arguments hold an object that cannot be hashed
+        return _trace(*request)
+    traced = traced or _trace(*request)
+    if not traced.captured:
+        _remembered[key] = traced
+        if len(_remembered) > _MOST_REMEMBERED:
+            _remembered.popitem(last=False)
+    return traced
+
+
+def _plain_vmap(program: Program, runs: int | None, *args: jax.Array) -> list[jax.Array]:
+    if runs is None:
+        return program(*args)
+    axes = [0 if each else None for each in program.per_run]
+    pairs = zip(jax.vmap(program, axes, axis_size=runs)(*args), program.summed, strict=True)
+    return [result.sum(0, result.dtype) if summed else result for result, summed in pairs]
+
+
+def map_runs(
+    function: Callable[..., Any],
+    *args: Any,
+    runs: int | None,
+    plan: Plan = "auto",
+    advice: str = "Ask for fewer runs at a time.",
+) -> Any:
+    """`jax.vmap(function)` over the arguments marked `PerRun`, made fast.
+
+    Arrays and Python floats may change between calls without a new compilation; all other
+    leaves are static. With `runs=None` there is a single run, and results get no axis of runs.
+    `advice` ends the error for results that cannot fit in memory.
+    """
+    check_plan(plan)
+    leaves, structure, marked = _unmark(args, PerRun)
+    static = tuple(None if _is_numbers(leaf) else leaf for leaf in leaves)
+    arrays = [_as_array(leaf) for leaf in leaves if _is_numbers(leaf)]
+    per_run = tuple(each for each, leaf in zip(marked, static, strict=True) if leaf is None)
+    shapes = tuple(
+        jax.ShapeDtypeStruct(array.shape[each:], array.dtype)
+        for array, each in zip(arrays, per_run, strict=True)
+    )
+    program, captured, results = _trace_once(function, structure, static, shapes, per_run, plan)
+    outputs = zip(program.jaxpr.out_avals, program.summed, strict=True)
+    memory.require(sum(memory.size_of(a) * (1 if s else runs or 1) for a, s in outputs), advice)
+    if program.plan == "vmap":
+        plain = program.remember(("vmap", runs), lambda: jax.jit(partial(_plain_vmap, program, runs)))
+        return results.unflatten(plain(*captured, *arrays))
+    return results.unflatten(map_runs_p.bind(*captured, *arrays, program=program, runs=runs))

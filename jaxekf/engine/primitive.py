@@ -1,0 +1,125 @@
+"""The engine as a JAX primitive, so that a caller's `jit`, `vmap` and `grad` stay on it.
+
+Each rule derives a new function of one run, and hands that to the engine in turn.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import compress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxekf.engine.dispatch import execute
+from jaxekf.engine.program import Program
+from jaxekf.engine.tiles import on_one_device
+
+map_runs_p = Primitive("map_runs")
+map_runs_p.multiple_results = True
+map_runs_p.def_impl(execute)
+
+
+@map_runs_p.def_abstract_eval
+def _shapes(*_: Any, program: Program, runs: int | None) -> list[ShapedArray]:
+    lead = () if runs is None else (runs,)
+    return [
+        ShapedArray(aval.shape if summed else (*lead, *aval.shape), aval.dtype)
+        for aval, summed in zip(program.jaxpr.out_avals, program.summed, strict=True)
+    ]
+
+
+mlir.register_lowering(map_runs_p, mlir.lower_fun(partial(on_one_device, for_cpu=False)))
+mlir.register_lowering(map_runs_p, mlir.lower_fun(partial(on_one_device, for_cpu=True)), "cpu")
+
+
+def _pick(items: Sequence[Any], chosen: Sequence[bool], wanted: bool = True) -> list[Any]:
+    return list(compress(items, (each == wanted for each in chosen)))
+
+
+def _weave(chosen: Sequence[bool], picked: Sequence[Any], rest: Sequence[Any]) -> list[Any]:
+    sources = iter(rest), iter(picked)
+    return [next(sources[each]) for each in chosen]
+
+
+def _jvp(primals: Any, tangents: Any, *, program: Program, runs: int | None) -> tuple[Any, Any]:
+    moving = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
+    smooth = [bool(jnp.issubdtype(aval.dtype, jnp.inexact)) for aval in program.jaxpr.out_avals]
+
+    def derivative(*args: jax.Array) -> list[jax.Array]:
+        point, direction = args[: len(moving)], args[len(moving) :]
+
+        def moved(*values: jax.Array) -> list[jax.Array]:
+            return _pick(program(*_weave(moving, values, _pick(point, moving, False))), smooth)
+
+        return jax.jvp(moved, _pick(point, moving), list(direction))[1]
+
+    def trace() -> Program:
+        avals = [*program.jaxpr.in_avals, *_pick(program.jaxpr.in_avals, moving)]
+        per_run = [*program.per_run, *_pick(program.per_run, moving)]
+        return Program.trace(derivative, avals, per_run, _pick(program.summed, smooth), program.plan)
+
+    results = map_runs_p.bind(*primals, program=program, runs=runs)
+    linear = program.remember(("jvp", moving), trace)
+    changes = map_runs_p.bind(*primals, *_pick(tangents, moving), program=linear, runs=runs)
+    zeros = [ad.Zero(jax.typeof(r).to_tangent_aval()) for r in _pick(results, smooth, False)]
+    return results, _weave(smooth, changes, zeros)
+
+
+def _transpose(cotangents: Any, *args: Any, program: Program, runs: int | None) -> list[Any]:
+    linear = tuple(ad.is_undefined_primal(arg) for arg in args)
+    given = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
+    known, inputs = _pick(args, linear, False), program.jaxpr.in_avals
+
+    def pullback(*values: jax.Array) -> Sequence[jax.Array]:
+        def forward(*unknown: jax.Array) -> list[jax.Array]:
+            return _pick(program(*_weave(linear, unknown, values[: len(known)])), given)
+
+        origin = [jnp.zeros(aval.shape, aval.dtype) for aval in _pick(inputs, linear)]
+        return jax.vjp(forward, *origin)[1](list(values[len(known) :]))
+
+    def trace() -> Program:
+        avals = _pick(inputs, linear, False) + _pick(program.jaxpr.out_avals, given)
+        per_run = _pick(program.per_run, linear, False)
+        per_run += [runs is not None and not summed for summed in _pick(program.summed, given)]
+        summed = [not each for each in _pick(program.per_run, linear)]
+        return Program.trace(pullback, avals, per_run, summed, program.plan)
+
+    backward = program.remember(("transpose", linear, given, runs is None), trace)
+    pulled = map_runs_p.bind(*known, *_pick(cotangents, given), program=backward, runs=runs)
+    return _weave(linear, pulled, [None] * len(known))
+
+
+def _batch(args: Any, axes: Any, *, program: Program, runs: int | None) -> tuple[Any, Any]:
+    """The mapped axis becomes more runs."""
+    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
+    lead = (size,) if runs is None else (size, runs)
+    per_run = tuple(each or a is not None for each, a in zip(program.per_run, axes, strict=True))
+
+    def as_runs(arg: jax.Array, axis: int | None, had_runs: bool, shape: Any) -> jax.Array:
+        if axis is None and not had_runs:
+            return arg
+        arg = arg[None] if axis is None else jnp.moveaxis(arg, axis, 0)
+        arg = arg if had_runs or runs is None else arg[:, None]
+        return jnp.broadcast_to(arg, (*lead, *shape)).reshape(math.prod(lead), *shape)
+
+    apart = (False,) * len(program.summed)
+    wider = program.remember(
+        ("batch", per_run), lambda: replace(program, per_run=per_run, summed=apart, _derived={})
+    )
+    shapes = [aval.shape for aval in program.jaxpr.in_avals]
+    flat = map(as_runs, args, axes, program.per_run, shapes)
+    results = map_runs_p.bind(*flat, program=wider, runs=math.prod(lead))
+    results = [result.reshape(*lead, *result.shape[1:]) for result in results]
+    pairs = zip(results, program.summed, strict=True)
+    return [r.sum(1, r.dtype) if summed and runs else r for r, summed in pairs], [0] * len(results)
+
+
+ad.primitive_jvps[map_runs_p] = _jvp
+ad.primitive_transposes[map_runs_p] = _transpose
+batching.primitive_batchers[map_runs_p] = _batch

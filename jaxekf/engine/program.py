@@ -1,0 +1,81 @@
+"""A traced function of one run, with what is needed to run it many times."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import jax
+from jax.extend import core
+from jax.interpreters import partial_eval
+
+from jaxekf.engine.plans import Layout, Plan, lay_out
+
+T = TypeVar("T")
+
+
+@dataclass(eq=False, repr=False)
+class Program:
+    jaxpr: Any
+    per_run: tuple[bool, ...]  # arguments that come with a leading axis of runs
+    summed: tuple[bool, ...]  # results that are added up over the runs
+    plan: Plan
+    _derived: dict[Any, Any] = field(default_factory=dict)
+
+    @classmethod
+    def trace(
+        cls,
+        function: Callable[..., Sequence[Any]],
+        avals: Sequence[Any],
+        per_run: Sequence[bool],
+        summed: Sequence[bool],
+        plan: Plan,
+    ) -> "Program":
+        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+        return cls(without_dead_code(jax.make_jaxpr(function)(*shapes)), (*per_run,), (*summed,), plan)
+
+    def __call__(self, *args: Any) -> list[jax.Array]:
+        """One run, as plain JAX."""
+        return core.jaxpr_as_fun(self.jaxpr)(*args)
+
+    def __repr__(self) -> str:
+        return f"Program(plan={self.plan!r})"
+
+    def remember(self, key: Any, make: Callable[[], T]) -> T:
+        """Keep something derived from this program for as long as the program lives."""
+        if key not in self._derived:
+            self._derived[key] = make()
+        return self._derived[key]
+
+    def layout(self, has_lanes: bool, for_cpu: bool) -> Layout:
+        varying = [each and has_lanes for each in self.per_run]
+        summed = [each and has_lanes for each in self.summed]
+        return self.remember(
+            ("layout", has_lanes, for_cpu),
+            lambda: lay_out(self.jaxpr, varying, summed, self.plan, for_cpu),
+        )
+
+
+def without_dead_code(closed: Any) -> Any:
+    jaxpr, used, _ = partial_eval.dce_jaxpr_consts(closed.jaxpr, [True] * len(closed.out_avals), True)
+    return core.ClosedJaxpr(jaxpr, [c for c, kept in zip(closed.consts, used, strict=True) if kept])
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from _equations(inner)
+
+
+def needs_plain_vmap(closed: Any) -> bool:
+    """Callbacks must run when and as often as JAX says, which the engine does not promise."""
+    return bool(closed.effects) or any(map(_resists_engine, _equations(closed.jaxpr)))
+
+
+def _resists_engine(eqn: Any) -> bool:
+    if eqn.primitive.name != "cond":
+        return "callback" in eqn.primitive.name
+    # The engine computes every branch, and a loop may never end in one that is not taken.
+    inside = (inner for branch in eqn.params["branches"] for inner in _equations(branch.jaxpr))
+    portable = eqn.params.get("branches_platforms", None) or (None,)
+    return portable[-1] is not None or any(inner.primitive.name == "while" for inner in inside)

@@ -1,0 +1,125 @@
+"""What each primitive does to arrays of scalar nodes."""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, Primitive
+
+from jaxekf.engine import constants
+from jaxekf.engine.graph import Graph, Node, as_constant, objects
+
+POINTWISE = frozenset(constants.ELEMENTWISE) | frozenset(
+    """acos acosh asin asinh atan atan2 atanh cbrt ceil clamp cosh erf erf_inv erfc exp2 expm1
+    floor log1p logistic pow round rsqrt shift_left shift_right_arithmetic shift_right_logical
+    sinh tan tanh xor""".split()  # noqa: SIM905
+)
+
+REDUCERS = {
+    "reduce_sum": lax.add_p,
+    "reduce_prod": lax.mul_p,
+    "reduce_max": lax.max_p,
+    "reduce_min": lax.min_p,
+    "reduce_and": lax.and_p,
+    "reduce_or": lax.or_p,
+}
+_ACCUMULATORS = {
+    "cumsum": lax.add_p,
+    "cumprod": lax.mul_p,
+    "cummax": lax.max_p,
+    "cummin": lax.min_p,
+}
+_SCATTERS = {
+    "scatter": None,
+    "scatter-add": lax.add_p,
+    "scatter-sub": lax.sub_p,
+    "scatter-mul": lax.mul_p,
+    "scatter-min": lax.min_p,
+    "scatter-max": lax.max_p,
+}
+
+
+def _binary(graph: Graph, op: Primitive) -> Callable[[Node, Node], Node]:
+    params = {"out_dtype": None} if op is lax.mul_p else None
+    return lambda a, b: graph.scalar(op, (a, b), a.dtype, params)
+
+
+def pointwise(
+    graph: Graph, op: Primitive, args: Sequence[np.ndarray], dtype: Any, **params: Any
+) -> np.ndarray:
+    together = np.broadcast(*args)
+    return objects((graph.scalar(op, each, dtype, params) for each in together), together.shape)
+
+
+def _fold(graph: Graph, op: Primitive, x: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    x = np.moveaxis(x, axes, range(-len(axes), 0))
+    kept = x.shape[: x.ndim - len(axes)]
+    rows = x.reshape(np.prod(kept, dtype=int), -1)
+    return objects((reduce(_binary(graph, op), row) for row in rows), kept)
+
+
+def _accumulate(graph: Graph, op: Primitive, x: np.ndarray, axis: int, reverse: bool) -> np.ndarray:
+    flip = partial(np.flip, axis=axis) if reverse else np.asarray
+    return flip(np.frompyfunc(_binary(graph, op), 2, 1).accumulate(flip(x), axis))
+
+
+def _dot(graph: Graph, a: np.ndarray, b: np.ndarray, dimension_numbers: Any) -> np.ndarray:
+    (a_inner, b_inner), (a_batch, b_batch) = dimension_numbers
+    a_free = [axis for axis in range(a.ndim) if axis not in (*a_inner, *a_batch)]
+    b_free = [axis for axis in range(b.ndim) if axis not in (*b_inner, *b_batch)]
+    middle, end = len(a_batch) + len(a_free), len(a_batch) + len(a_free) + len(b_free)
+    a = np.expand_dims(a.transpose(*a_batch, *a_free, *a_inner), tuple(range(middle, end)))
+    b = np.expand_dims(b.transpose(*b_batch, *b_free, *b_inner), tuple(range(len(a_batch), middle)))
+    products = np.asarray(np.frompyfunc(_binary(graph, lax.mul_p), 2, 1)(a, b))
+    return _fold(graph, lax.add_p, products, range(end, products.ndim))
+
+
+def _gather(graph: Graph, x: np.ndarray, indices: np.ndarray, **params: Any) -> np.ndarray:
+    sources = constants.gather_sources(x.shape, indices, **params)
+    fill = params["fill_value"]
+    padded = [*x.flat, graph.constant(0 if fill is None else fill, x.flat[0].dtype)]
+    return objects((padded[source] for source in sources.flat), sources.shape)
+
+
+def _scatter(
+    graph: Graph, name: str, x: np.ndarray, indices: np.ndarray, updates: np.ndarray, **params: Any
+) -> np.ndarray:
+    op, result = _SCATTERS[name], list(x.flat)
+    targets = constants.scatter_targets(x.shape, indices, updates.shape, **params)
+    for target, update in zip(targets.flat, updates.flat, strict=True):
+        if target >= 0:
+            result[target] = update if op is None else _binary(graph, op)(result[target], update)
+    return objects(result, x.shape)
+
+
+def apply(graph: Graph, eqn: JaxprEqn, args: list[np.ndarray]) -> Any:
+    """The equation's result on split arguments, or None where it has no rule."""
+    name, params, result = eqn.primitive.name, eqn.params, eqn.outvars[0].aval
+    dtype = getattr(result, "dtype", None)
+    if name in constants.STRUCTURAL:
+        first = constants.FIRST_INDEX.get(name, len(args))
+        indices = [as_constant(arg) for arg in args[first:]]
+        if any(index is None for index in indices):
+            return None
+        return constants.STRUCTURAL[name](*args[:first], *indices, **params)
+    if any(arg.size == 0 for arg in args if name not in _SCATTERS and name != "gather"):
+        return None
+    if name == "convert_element_type":
+        params = params | {"weak_type": False}
+    if name in POINTWISE or (name == "bitcast_convert_type" and args[0].shape == result.shape):
+        return pointwise(graph, eqn.primitive, args, dtype, **params)
+    if name in REDUCERS:
+        return _fold(graph, REDUCERS[name], args[0], params["axes"])
+    if name in _ACCUMULATORS:
+        return _accumulate(graph, _ACCUMULATORS[name], args[0], params["axis"], params["reverse"])
+    if name == "dot_general" and all(arg.flat[0].dtype == dtype != np.bool_ for arg in args):
+        return _dot(graph, args[0], args[1], params["dimension_numbers"])
+    if name == "gather" and args[0].size and (at := as_constant(args[1])) is not None:
+        return _gather(graph, args[0], at, **params)
+    # `x.at[i].apply(f)` is a "scatter" with an update function.
+    applies_function = name == "scatter" and params["update_jaxpr"] is not None
+    if name in _SCATTERS and not applies_function and (at := as_constant(args[1])) is not None:
+        return _scatter(graph, name, args[0], at, args[2], **params)
+    return None

@@ -1,0 +1,40 @@
+"""The SIMD functions against the C library, through the engine."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxekf.engine import PerRun, map_runs
+
+RNG = np.random.default_rng(1)
+EDGES = [0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 1e30, -1e-30]
+POINTS = np.concatenate(
+    [
+        EDGES,
+        RNG.uniform(-7, 7, 100_000),
+        RNG.normal(size=100_000) * 10.0 ** RNG.uniform(-12, 12, 100_000),
+        np.arange(1, 60_000) * (np.pi / 2),
+    ]
+)
+
+
+def assert_within_two_ulps(got, exact):
+    expected = exact.astype(got.dtype)
+    finite = np.isfinite(expected)
+    np.testing.assert_array_equal(got[~finite], expected[~finite])
+    assert np.max(np.abs(got[finite] - expected[finite]) / np.spacing(np.abs(expected[finite]))) <= 2
+
+
+@pytest.mark.parametrize("name", ["sin", "cos", "log", "arctan"])
+def test_one_argument(name):
+    got = np.asarray(map_runs(getattr(jnp, name), PerRun(POINTS), runs=len(POINTS)))
+    with np.errstate(all="ignore"):
+        assert_within_two_ulps(got, getattr(np, name)(POINTS))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_arctan2_in_every_quadrant(dtype):
+    edges = np.reshape(np.meshgrid(EDGES[:7], EDGES[:7]), (2, -1))
+    y, x = np.concatenate([edges, RNG.normal(size=(2, 200_000))], axis=1).astype(dtype)
+    got = np.asarray(map_runs(jnp.arctan2, PerRun(y), PerRun(x), runs=len(x)))
+    assert_within_two_ulps(got, np.arctan2(y.astype(float), x.astype(float)))

@@ -1,0 +1,24 @@
+"""Extended Kalman filters with constraints and fading, and Monte Carlo studies of them."""
+
+from jaxekf.core.continuous import ContinuousModel
+from jaxekf.core.gaussian import Belief, Gaussian
+from jaxekf.core.model import Model
+from jaxekf.core.status import Fault, Status
+from jaxekf.drivers.dataset import pad
+from jaxekf.drivers.result import Result
+from jaxekf.drivers.run import run
+from jaxekf.drivers.smooth import smooth
+from jaxekf.filters.base import Filter
+from jaxekf.filters.extended import EKF, OneStepEKF
+from jaxekf.filters.kalman_bucy import KalmanBucy
+from jaxekf.filters.record import FilterState, StepInfo
+from jaxekf.filters.unscented import UKF
+from jaxekf.transforms.adaptive_fade import AdaptiveFade
+from jaxekf.transforms.base import Step, Transform
+from jaxekf.transforms.constraints import Bounds, Equality, Inequality, LinearEquality, LinearInequality
+from jaxekf.transforms.fade import Fade
+from jaxekf.transforms.fading_rules import ChiSquareTriggered, Evidence, FadingRule, StrongTracking, TraceMatching, Xia
+from jaxekf.transforms.gate import Gate
+from jaxekf.transforms.multiple_projection import MultipleProjection
+from jaxekf.transforms.project import Project
+from jaxekf.transforms.truncate import Truncate

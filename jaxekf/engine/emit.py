@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxekf.engine import lanes
 from jaxekf.engine.graph import Node, reachable
+from jaxekf.engine.hints import in_memory
 from jaxekf.engine.loops import Loop
 from jaxekf.engine.schedule import stored_nodes
 
@@ -23,7 +24,7 @@ class Emitter:
         env = dict(given)
         for node in nodes:
             value = self._node(node, [env[arg] for arg in node.args])
-            env[node] = lax.optimization_barrier(value) if node in stored else value
+            env[node] = in_memory(value) if node in stored else value
         return [env[node] for node in outputs]
 
     def like(self, target: Node, node: Node, value: Array) -> Array:

@@ -33,7 +33,8 @@ class Node:
     serial: int
 
     def equals(self, number: float) -> bool:
-        return self.op == "constant" and self.shape == () and bool(self.params == number)
+        """Whether it is a constant with this number in every place."""
+        return self.op == "constant" and bool((self.params == number).all())
 
 
 # An array is held whole, as one node, or split, as an object array of scalar nodes.
@@ -132,8 +133,7 @@ class Graph:
             with np.errstate(all="ignore"):
                 folded = ELEMENTWISE[op.name](*(arg.params for arg in args), **params)
                 return self.constant(folded, dtype)
-        simpler = _simplify(op.name, args, dtype)
-        if simpler is not None and simpler.dtype == dtype:
+        if (simpler := simplify(op.name, args, (), dtype)) is not None:
             return simpler
         if op is lax.sub_p and args[0].equals(0):
             return self.scalar(lax.neg_p, args[1:], dtype)
@@ -151,14 +151,20 @@ def as_constant(value: Value) -> np.ndarray | None:
     return None
 
 
-def _simplify(name: str, args: Sequence[Node], dtype: Any) -> Node | None:
+def simplify(name: str, args: Sequence[Node], shape: tuple[int, ...], dtype: Any) -> Node | None:
     """The argument that the result equals, if any. 0·x is 0, whatever x holds."""
+    found = _equal_argument(name, args, dtype) if args else None
+    return found if found is not None and (found.shape, found.dtype) == (shape, dtype) else None
+
+
+def _equal_argument(name: str, args: Sequence[Node], dtype: Any) -> Node | None:
     first, last = args[0], args[-1]
     if name == "select_n":
-        if first.op == "constant":
-            return args[1 + int(first.params)]
+        for place, case in enumerate(args[1:]):
+            if first.equals(place):
+                return case
         return last if all(case is last for case in args[1:]) else None
-    if name in ("convert_element_type", "copy", "stop_gradient"):
+    if name == "convert_element_type":
         return first
     if name == "sub" and last.equals(0):
         return first

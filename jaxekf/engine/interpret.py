@@ -11,7 +11,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxekf.engine import constants, elementary, scalar_rules
-from jaxekf.engine.graph import Graph, Node, Value, as_constant, nodes_of, objects
+from jaxekf.engine.graph import Graph, Node, Value, as_constant, nodes_of, objects, simplify
 from jaxekf.engine.loops import build_loop
 
 _CALLS = {
@@ -150,6 +150,10 @@ class Interpreter:
         key = tuple(eqn.params.items())
         if not eqn.primitive.multiple_results:
             (aval,) = results
+            if eqn.primitive is lax.or_p and aval.dtype == bool and any(a.equals(1) for a in packed):
+                return [graph.constant(np.ones(aval.shape), bool)]
+            if (same := simplify(eqn.primitive.name, packed, aval.shape, aval.dtype)) is not None:
+                return [same]
             return [graph.node(eqn.primitive, packed, eqn.params, aval.shape, aval.dtype, key)]
         both = graph.node(eqn.primitive, packed, eqn.params, (), None, key)
         return [graph.node("result", (both,), i, a.shape, a.dtype, i) for i, a in enumerate(results)]

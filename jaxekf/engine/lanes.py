@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxekf.engine.graph import Node
+from jaxekf.engine.hints import in_memory
 from jaxekf.engine.scalar_rules import POINTWISE, REDUCERS
 from jaxekf.engine.schedule import name_of
 
@@ -29,7 +30,7 @@ def across(combine: Callable[[Array, Array], Array], value: Array) -> Array:
         width = max(lanes // 8, 1)
         parts = (lax.slice_in_dim(value, at, at + width, axis=-1) for at in range(0, lanes, width))
         value = reduce(combine, parts)
-        value = lax.optimization_barrier(value) if width > 1 else value
+        value = in_memory(value) if width > 1 else value
     return lax.squeeze(value, (value.ndim - 1,))
 
 
@@ -90,6 +91,28 @@ def _bind(node: Node, *values: Array) -> Any:
     return node.op.bind(*values, **params)
 
 
+def _slice(node: Node, shape: tuple[int, ...], values: list[Array]) -> Array:
+    start, stop, strides = (node.params[k] for k in ("start_indices", "limit_indices", "strides"))
+    return lax.slice(values[0], (*start, 0), (*stop, shape[-1]), strides and (*strides, 1))
+
+
+# `vmap` would move the lanes to the front for these, and back again.
+_MOVES: dict[str, Callable[[Node, tuple[int, ...], list[Array]], Array]] = {
+    "broadcast_in_dim": lambda node, shape, xs: _widen(
+        shape, xs[0], (*node.params["broadcast_dimensions"], len(node.shape))
+    ),
+    "concatenate": lambda node, _, xs: _bind(node, *xs),
+    "reshape": lambda _, shape, xs: lax.reshape(xs[0], shape),
+    "rev": lambda node, _, xs: _bind(node, *xs),
+    "slice": _slice,
+    "squeeze": lambda node, _, xs: _bind(node, *xs),
+    "stack": lambda node, _, xs: _bind(node, *xs),
+    "transpose": lambda node, _, xs: lax.transpose(
+        xs[0], (*node.params["permutation"], len(node.shape))
+    ),
+}
+
+
 def apply(node: Node, values: Sequence[Array], lanes: int) -> Any:
     """The node's primitive on the values of its arguments."""
     name, lane_axis = name_of(node), (lanes,) * node.varying
@@ -104,10 +127,9 @@ def apply(node: Node, values: Sequence[Array], lanes: int) -> Any:
     if name in POINTWISE:
         places = [[*range(len(arg.shape)), *[rank] * arg.varying] for arg in node.args]
         return _bind(node, *map(partial(_widen, shape), values, places))
-    if name == "reshape" and node.params["dimensions"] is None:
-        return lax.reshape(values[0], shape)
-    if name == "broadcast_in_dim":
-        return _widen(shape, values[0], (*node.params["broadcast_dimensions"], rank))
+    if name in _MOVES and not (name == "reshape" and node.params["dimensions"]):
+        pairs = zip(node.args, values, strict=True)
+        return _MOVES[name](node, shape, [v if a.varying else spread(v, lanes) for a, v in pairs])
     axes = [-1 if arg.varying else None for arg in node.args]
     return jax.vmap(partial(_bind, node), axes, -1)(*values)
 

@@ -7,12 +7,16 @@ import math
 import os
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from jaxekf.engine.graph import Node
 
 _FREE = {"element", "result", "slice", "squeeze", "reshape", "broadcast_in_dim", "transpose"}
 _SLOW = {"div", "sqrt", "rsqrt", "exp", "log", "tanh", "sin", "cos", "atan2", "pow", "logistic"}
 # These read each element of an argument more than once, or are no loop over elements at all.
 _READ_FROM_MEMORY = {"dot_general", "scan", "while", "total"}
+# Fused into a user, these would put a long sum or a branch into its inner loop.
+_OWN_LOOP = {"dot_general", "concatenate"}
 _CHEAP_TO_REPEAT = int(os.environ.get("CHEAP", 2))
 
 
@@ -24,7 +28,13 @@ def _cost(node: Node) -> int:
     return 0 if name_of(node) in _FREE else 10 if name_of(node) in _SLOW else 1
 
 
+def _picks_one(node: Node) -> bool:
+    return node.op == "constant" and np.count_nonzero(node.params) <= 1
+
+
 def _rereads(user: Node, arg: Node) -> bool:
+    if name_of(user) == "dot_general" and any(map(_picks_one, user.args)):
+        return False
     spreads = math.prod(user.shape) > math.prod(arg.shape) and name_of(user) != "pack"
     return name_of(user) in _READ_FROM_MEMORY or spreads or (user.varying and not arg.varying)
 
@@ -52,7 +62,7 @@ def stored_nodes(nodes: Sequence[Node], outputs: Iterable[Node]) -> set[Node]:
             continue
         cost = _cost(node) + sum(unstored_cost.get(arg, 0) for arg in set(node.args))
         limit = 0 if node in reread or node in results else _CHEAP_TO_REPEAT
-        if name_of(node) == "dot_general" or (node in shared and cost > limit):
+        if name_of(node) in _OWN_LOOP or (node in shared and cost > limit):
             stored.add(node)
         else:
             unstored_cost[node] = cost

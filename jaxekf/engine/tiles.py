@@ -1,15 +1,14 @@
 """Run a program over many runs on one device, a tile at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxekf.engine.emit import Emitter
 from jaxekf.engine.graph import Node, reachable
+from jaxekf.engine.hints import as_one_kernel
 from jaxekf.engine.program import Program
 
 # Fewer runs than this do not fill a SIMD register, and go one at a time.
@@ -26,24 +25,6 @@ def lane_count(program: Program, runs: int, for_cpu: bool) -> int:
     if runs < _FEWEST_LANES:
         return 1
     return min(program.layout(True, for_cpu).lanes, power_of_two_above(runs))
-
-
-def _as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Ask XLA's CPU backend to compile a whole call, loops included, into one function.
-
-    The tag is experimental. It changes the speed and never the result.
-    """
-
-    @jax.jit
-    def kernel(*args: Array) -> tuple[Any, list[Array]]:
-        # XLA aborts on a kernel with an unused argument, so read one element of each.
-        return function(*args), [arg.ravel()[:1] == 0 for arg in args]
-
-    def call(*args: Array) -> Any:
-        tagged = set_xla_metadata(kernel(*args), xla_cpu_small_call="true", inlineable="false")
-        return lax.optimization_barrier(tagged)[0]
-
-    return call
 
 
 def _one_tile(
@@ -68,7 +49,7 @@ def _one_tile(
         return emitter.evaluate(needed, dict(zip(given, values, strict=True)))
 
     whole = for_cpu and layout.fits_one_kernel
-    results = (_as_one_kernel(evaluate) if whole else evaluate)(*given.values())
+    results = (as_one_kernel(evaluate) if whole else evaluate)(*given.values())
     computed = dict(zip(needed, results, strict=True))
 
     def finish(node: Node, summed: bool) -> Array:

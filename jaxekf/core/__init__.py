@@ -1,0 +1,1 @@
+"""The types: models, Gaussians, covariance forms and the status."""

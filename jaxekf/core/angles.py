@@ -1,0 +1,31 @@
+"""Components that are angles, in radians."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+
+def as_indices(name: str, indices: Any) -> tuple[int, ...]:
+    listed = tuple(indices) if isinstance(indices, Iterable) else (indices,)
+    if any(isinstance(i, bool) or not isinstance(i, numbers.Integral) for i in listed):
+        raise TypeError(f"{name} must list the indices of the angles, such as (2,); got {indices!r}")
+    return tuple(map(int, listed))
+
+
+def wrap(name: str, value: Float[Array, "... k"], angles: tuple[int, ...]) -> Float[Array, "... k"]:
+    """`value` with the listed components brought into [-π, π]."""
+    if not angles:
+        return value
+    size = value.shape[-1]
+    if not all(-size <= index < size for index in angles):
+        raise ValueError(f"{name} is {angles}, but there are only {size} components")
+    is_angle = np.zeros(value.shape, bool)
+    is_angle[..., list(angles)] = True
+    turns = lax.round(value * (1 / math.tau), lax.RoundingMethod.TO_NEAREST_EVEN)
+    return jnp.where(is_angle, value - math.tau * turns, value)

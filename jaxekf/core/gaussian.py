@@ -1,0 +1,96 @@
+"""Gaussians: the one users write, and the one filters carry."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxekf.core.aliases import StateMatrix, StateVector
+from jaxekf.core.arrays import as_floats, is_traced
+from jaxekf.core.covariance import Carried
+
+
+def check_covariance(name: str, value: Any) -> None:
+    """Refuse a variance, diagonal or (stack of) matrix that is not symmetric semi-definite."""
+    if value.ndim >= 2 and value.shape[-1] != value.shape[-2]:
+        raise ValueError(f"{name} must be square; got shape {value.shape}")
+    if is_traced(value):
+        return  # the filter's status reports it instead
+    slack, value = np.finfo(value.dtype).eps ** 0.5, np.asarray(value, float)
+    if not np.isfinite(value).all():
+        raise ValueError(f"{name} must be finite; it holds NaN or infinity")
+    variances = value if value.ndim < 2 else np.diagonal(value, axis1=-2, axis2=-1)
+    if (variances < 0).any():
+        raise ValueError(
+            f"{name} must be positive semi-definite; it has the variance {variances.min():g}"
+        )
+    if value.ndim < 2:
+        return
+    scale = np.sqrt(variances[..., :, None]) * np.sqrt(variances[..., None, :])
+    if (np.abs(value - np.swapaxes(value, -1, -2)) > slack * scale).any():
+        raise ValueError(f"{name} must be symmetric; it differs from its transpose")
+    correlations = value / np.where(scale > 0, scale, 1)
+    if (value[scale == 0] != 0).any() or (np.linalg.eigvalsh(correlations) < -slack).any():
+        raise ValueError(
+            f"{name} must be positive semi-definite; it has the eigenvalue "
+            f"{np.linalg.eigvalsh(value).min():g}"
+        )
+
+
+class Gaussian(eqx.Module):
+    """A normal distribution over the state.
+
+    Args:
+        mean: `(n,)`, or `(runs, n)` for one in each run.
+        cov: a number (times I), a vector (the diagonal), `(n, n)` or `(runs, n, n)`.
+            It may be singular.
+    """
+
+    mean: Float[Array, "*runs n"]
+    cov: Float[Array, "*#runs n n"]
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        mean, cov = as_floats("mean", mean), as_floats("cov", cov)
+        mean = mean.reshape(1) if mean.ndim == 0 else mean
+        if mean.ndim > 2 or mean.size == 0:
+            raise ValueError(f"mean must have shape (n,) or (runs, n); got {mean.shape}")
+        if not is_traced(mean) and not np.isfinite(mean).all():
+            raise ValueError("mean must be finite; it holds NaN or infinity")
+        n = mean.shape[-1]
+        if cov.ndim > 3 or any(size != n for size in cov.shape[-2:]):
+            column = mean.ndim == 2 and n == 1
+            hint = ". If mean is a column vector, flatten it with .ravel()" if column else ""
+            raise ValueError(
+                f"cov has shape {cov.shape}; for a mean of shape {mean.shape} expected a number, "
+                f"({n},), ({n}, {n}) or (runs, {n}, {n}){hint}"
+            )
+        check_covariance("cov", cov)
+        self.mean = mean.copy()
+        self.cov = cov * np.eye(n, dtype=cov.dtype) if cov.ndim < 2 else cov.copy()
+
+    @property
+    def std(self) -> Float[Array, "*#runs n"]:
+        return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+
+
+def check_prior(prior: Any, name: str = "prior", one_run: bool = False) -> None:
+    if not isinstance(prior, Gaussian):
+        raise TypeError(f"{name} must be a Gaussian(mean, cov); got {type(prior).__name__}")
+    if one_run and (prior.mean.ndim > 1 or prior.cov.ndim > 2):
+        raise ValueError(
+            f"{name} must describe one run here; its mean has shape {prior.mean.shape} and its "
+            f"cov {prior.cov.shape}"
+        )
+
+
+class Belief(eqx.Module):
+    """A mean, and a covariance in the form that the filter carries."""
+
+    mean: StateVector
+    spread: Carried
+
+    @property
+    def cov(self) -> StateMatrix:
+        return self.spread.matrix

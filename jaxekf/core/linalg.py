@@ -1,0 +1,99 @@
+"""Small-matrix algebra in plain array operations.
+
+Library routines would stop the engine from scalarising, need LAPACK, and refuse singular
+matrices. Every tolerance here is relative, so nothing depends on units.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxekf.core.aliases import Flag, Matrix, StateMatrix, StateVector, Vector
+
+# Up to this many rows a loop is written out, which lets the engine drop structural zeros.
+_MOST_UNROLLED = 12
+
+
+def epsilon(like: Any) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def rounding(like: Any) -> float:
+    """The relative size below which a difference holds no digit worth having."""
+    return 16 * epsilon(like)
+
+
+def over_rows(body: Callable[..., Any], carry: Any, rows: Any, *, most_unrolled: int = _MOST_UNROLLED, reverse: bool = False) -> Any:
+    """`lax.scan` over the rows of small arrays."""
+    count = len(jax.tree.leaves(rows)[0])
+    return lax.scan(body, carry, rows, unroll=count <= most_unrolled, reverse=reverse)
+
+
+def reciprocal(x: Float[Array, "..."], where: Any) -> Float[Array, "..."]:
+    """1 / x where `where` holds and 0 elsewhere, with finite derivatives."""
+    return jnp.where(where, 1 / jnp.where(where, x, 1), 0)
+
+
+def safe_sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """√x, with value and derivative 0 where x ≤ 0."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def diagonal(matrix: StateMatrix) -> StateVector:
+    return matrix.reshape(-1)[:: len(matrix) + 1]
+
+
+def mirror(matrix: StateMatrix) -> StateMatrix:
+    """The symmetric matrix with this lower triangle. The engine never computes the upper one."""
+    return jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
+
+
+def ldl(matrix: StateMatrix) -> tuple[StateMatrix, StateVector, Flag]:
+    """Unit lower L and d ≥ 0 with L diag(d) Lᵀ = matrix, and whether it is semi-definite."""
+    index, variances = jnp.arange(len(matrix)), diagonal(matrix)
+    slack = epsilon(matrix) ** 0.5
+
+    def eliminate(rest: StateMatrix, j: Any) -> tuple[StateMatrix, Any]:
+        column, pivot = jnp.where(index > j, rest[:, j], 0), rest[j, j]
+        kept = ~(pivot <= rounding(matrix) * variances[j])  # NaN is kept, and so passed on
+        negligible = jnp.abs(column) <= slack**0.5 * jnp.sqrt(variances) * jnp.sqrt(variances[j])
+        valid = (pivot >= -slack * variances[j]) & (kept | negligible.all())
+        below = column * reciprocal(pivot, kept)
+        unit_column = jnp.where(index == j, 1, below)
+        return rest - jnp.outer(below, column), (unit_column, jnp.where(kept, pivot, 0), valid)
+
+    _, (columns, pivots, valid) = over_rows(eliminate, matrix, index)
+    return columns.T, pivots, valid.all()
+
+
+def orthogonalize(rows: Matrix, weights: Vector) -> tuple[StateMatrix, StateVector]:
+    """`ldl` of rows diag(weights) rowsᵀ by Gram-Schmidt, which never forms that product."""
+    index, variances = jnp.arange(len(rows)), (rows * weights * rows).sum(1)
+
+    def eliminate(rest: Matrix, j: Any) -> tuple[Matrix, Any]:
+        products = rest @ (weights * rest[j])
+        kept = ~(products[j] <= rounding(rows) ** 2 * variances[j])
+        below = jnp.where(index > j, products * reciprocal(products[j], kept), 0)
+        unit_column = jnp.where(index == j, 1, below)
+        return rest - jnp.outer(below, rest[j]), (unit_column, jnp.where(kept, products[j], 0))
+
+    _, (columns, pivots) = over_rows(eliminate, rows, index)
+    return columns.T, pivots
+
+
+def solve_unit_lower(lower: StateMatrix, right: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    index = jnp.arange(len(lower))
+
+    def substitute(rest: Any, j: Any) -> tuple[Any, None]:
+        return rest - jnp.tensordot(jnp.where(index > j, lower[:, j], 0), rest[j], 0), None
+
+    return over_rows(substitute, right, index)[0]
+
+
+def solve_unit_upper(upper: StateMatrix, right: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    return solve_unit_lower(upper[::-1, ::-1], right[::-1])[::-1]

@@ -1,0 +1,75 @@
+"""The ways to give Q and R."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxekf.core.aliases import Flag, StateVector
+from jaxekf.core.arrays import as_finite, as_floats
+from jaxekf.core.covariance import Covariance, Diagonal, Full, Outer
+from jaxekf.core.functions import as_function, call
+from jaxekf.core.gaussian import check_covariance
+from jaxekf.core.status import Fault
+
+
+class Gain(eqx.Module):
+    """Noise G w, where w has unit covariance."""
+
+    gain: Any
+
+    def __init__(self, name: str, gain: Any) -> None:
+        self.gain = as_function(name, gain) if callable(gain) else as_finite(name, gain, 2)
+
+
+def as_noise(name: str, noise: Any) -> Any:
+    if isinstance(noise, Gain):
+        return noise
+    if callable(noise):
+        return as_function(name, noise)
+    array = as_floats(name, noise)
+    if array.ndim > 2:
+        raise ValueError(
+            f"{name} must be a number, a vector, a matrix or a function of (x, u, t); got shape "
+            f"{array.shape}. For one matrix a step, pass lambda x, u, t: jnp.asarray(matrices)[t]"
+        )
+    check_covariance(name, array)
+    return array.copy()
+
+
+def _source(noise: Any) -> Any:
+    return noise.gain if isinstance(noise, Gain) else noise
+
+
+def varies(noise: Any) -> bool:
+    return callable(_source(noise))
+
+
+def stated_size(noise: Any) -> int | None:
+    """The number of components, where the noise's shape alone gives it."""
+    return None if varies(noise) or np.ndim(_source(noise)) == 0 else len(_source(noise))
+
+
+def evaluate(
+    name: str, noise: Any, x: StateVector, u: Any, t: Any, size: int | None = None
+) -> Covariance:
+    """The covariance at `x`. Without a `size`, the noise's own shape decides, or else the state's."""
+    source: Callable[..., Any] | Any = _source(noise)
+    value = call(name, source, x, u, t, dtype=x.dtype) if callable(source) else source
+    value, is_gain = jnp.asarray(value, x.dtype), isinstance(noise, Gain)
+    size = size or (len(value) if value.ndim else len(x))
+    if is_gain and value.ndim == 2 and len(value) == size:
+        return Outer(value, jnp.ones(value.shape[1], x.dtype))
+    if value.shape not in ((), (size,), (size, size)):
+        matrix = f"a gain of {size} rows" if is_gain else f"({size}, {size})"
+        raise ValueError(f"{name} has shape {value.shape}; expected a number, ({size},) or {matrix}")
+    if value.ndim == 2:
+        return Full.symmetrised(value)
+    return Diagonal(jnp.broadcast_to(value**2 if is_gain else value, (size,)))
+
+
+def checks(noise: Any, covariance: Covariance) -> tuple[tuple[Flag, Fault], ...]:
+    """A function's result is checked at every step; a constant is checked once, by `init`."""
+    return ((~covariance.is_valid(), Fault.INVALID_COVARIANCE),) if varies(noise) else ()

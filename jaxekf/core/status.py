@@ -1,0 +1,124 @@
+"""What went wrong in each run, and when."""
+
+import enum
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from jaxekf.core.aliases import Count, Flag
+from jaxekf.core.arrays import is_traced
+
+_MOST_LISTED = 5
+
+
+class Fault(enum.IntEnum):
+    """The values of `Status.code`. Each has a `message` with the remedy."""
+
+    OK = 0
+    NONFINITE_INPUT = 1
+    INFINITE_MEASUREMENT = 2
+    INVALID_COVARIANCE = 3
+    NONFINITE_STATE = 4
+    NONFINITE_OUTPUT = 5
+    SINGULAR_INNOVATION = 6
+    PRECISION_LOST = 7
+    INFEASIBLE = 8
+    NOT_CONVERGED = 9
+    INACCURATE_INTEGRATION = 10
+    DECREASING_TIME = 11
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Fault.OK: "ok",
+    Fault.NONFINITE_INPUT: "an input or a time is NaN or infinite. Only ys may have gaps: fill it in",
+    Fault.INFINITE_MEASUREMENT: "a measurement is infinite. Mark a missing one with NaN",
+    Fault.INVALID_COVARIANCE: (
+        "Q, R or the prior's covariance is not finite and positive semi-definite. "
+        "Check the function or parameter that makes it"
+    ),
+    Fault.NONFINITE_STATE: (
+        "the estimate or its covariance is NaN or infinite: the filter diverged, or f or its "
+        "Jacobian is undefined there. Start closer, or keep the state in range with Bounds"
+    ),
+    Fault.NONFINITE_OUTPUT: (
+        "h or its Jacobian is NaN or infinite at the estimate. Keep the state in h's domain, "
+        "and do not start where h has no derivative"
+    ),
+    Fault.SINGULAR_INNOVATION: (
+        "the innovation covariance S is singular: a measurement without noise meets a state "
+        "without uncertainty. Give R or Q some variance"
+    ),
+    Fault.PRECISION_LOST: (
+        'the full covariance lost all its digits in an update. Use covariance="factored"'
+    ),
+    Fault.INFEASIBLE: (
+        "no state meets the constraints, or none that the covariance allows. Check them, make "
+        "them soft with variance=, or pass a weight"
+    ),
+    Fault.NOT_CONVERGED: "the projection did not converge. Raise its iterations or its tolerance",
+    Fault.INACCURATE_INTEGRATION: (
+        "the integration between two times missed its tolerance. Raise the model's substeps, "
+        "or give it a solver if it is stiff"
+    ),
+    Fault.DECREASING_TIME: "times decrease. Sort the measurements by time",
+}
+
+
+class Status(eqx.Module):
+    """The first fault of each run. A run's estimates are NaN from that step on.
+
+    Attributes:
+        code: a `Fault` value for each run.
+        step: the step of the fault, or -1.
+    """
+
+    code: Int[Array, "*runs"]
+    step: Int[Array, "*runs"]
+
+    @classmethod
+    def healthy(cls) -> "Status":
+        return cls(jnp.int32(Fault.OK.value), jnp.int32(-1))
+
+    @property
+    def ok(self) -> Bool[Array, "*runs"]:
+        return self.code == Fault.OK.value
+
+    def after(self, checks: Sequence[tuple[Flag, Fault]], step: Count) -> "Status":
+        """The status once `checks`, pairs of a condition and its fault, are made in order."""
+        code = jnp.int32(Fault.OK.value)
+        for failed, fault in reversed(checks):
+            code = jnp.where(failed, fault.value, code)
+        fresh = self.ok & (code != Fault.OK.value)
+        return Status(jnp.where(self.ok, code, self.code), jnp.where(fresh, step.astype("int32"), self.step))
+
+    def raise_if_failed(self) -> None:
+        """Raise a `RuntimeError` that names the failed runs, if there are any."""
+        if not np.all(self.ok):
+            raise RuntimeError(str(self))
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return repr(self)
+        codes, steps = np.asarray(self.code), np.asarray(self.step)
+        if codes.ndim == 0:
+            return f"step {steps}: {Fault(int(codes)).message}" if codes else "ok"
+        failed = [tuple(at) for at in np.argwhere(codes)]
+        if not failed:
+            return f"all {codes.size:,} runs ok"
+        lines = [
+            f"run {', '.join(map(str, at))}, step {steps[at]}: {Fault(int(codes[at])).message}"
+            for at in failed[:_MOST_LISTED]
+        ]
+        more = [f"and {len(failed) - _MOST_LISTED:,} more"] * (len(failed) > _MOST_LISTED)
+        return "\n  ".join([f"{len(failed):,} of {codes.size:,} runs failed", *lines, *more])
+
+    def __repr__(self) -> str:
+        known = isinstance(self.code, (Array, np.ndarray)) and not is_traced(self)
+        return f"Status({self})" if known else f"Status(code={self.code}, step={self.step})"

@@ -1,0 +1,1 @@
+"""Take a filter through whole sequences."""

@@ -1,0 +1,117 @@
+"""Check and arrange the data arguments of `run`, `smooth` and `fit`."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxekf.core.arrays import (
+    as_array,
+    as_floats,
+    cast,
+    is_traced,
+    warn_if_narrowed,
+    working_dtype,
+)
+from jaxekf.core.gaussian import Gaussian, check_prior
+from jaxekf.drivers.timeline import Timeline, make_timeline
+from jaxekf.engine import PerRun
+from jaxekf.filters.base import Filter, as_inputs, check_filter
+
+
+class Dataset(NamedTuple):
+    """One run's data. Before the engine takes it apart, what is per run is marked `PerRun`."""
+
+    prior: Gaussian
+    ys: Any
+    timeline: Timeline
+    length: Any
+
+
+def pad(sequences: Sequence[Any]) -> np.ndarray:
+    """Stack sequences of different lengths into one batch, with NaN after each one's end.
+
+    Pass their lengths to `run` as `lengths`, so that the padding is never computed on.
+
+    >>> pad([[[1.0], [2.0]], [[3.0]]]).shape
+    (2, 2, 1)
+    """
+    # Times keep float64 here, whatever JAX's setting.
+    arrays = [np.asarray(as_array("a sequence", np.ma.asarray(part))) for part in sequences]
+    if not arrays or any(a.ndim == 0 or a.shape[1:] != arrays[0].shape[1:] for a in arrays):
+        shapes = [array.shape for array in arrays]
+        raise ValueError(f"sequences may differ in their first axis only; got shapes {shapes}")
+    shape = (len(arrays), max(map(len, arrays)), *arrays[0].shape[1:])
+    padded = np.full(shape, np.nan, np.result_type(np.float32, *arrays))
+    for row, array in zip(padded, arrays, strict=True):
+        row[: len(array)] = array
+    return padded
+
+
+def _as_measurements(ys: Any) -> Any:
+    try:
+        ys = as_floats("ys", ys)
+    except ValueError as error:
+        raise ValueError(f"{error}. For runs of different lengths, use jaxekf.pad") from None
+    ys = ys[:, None] if ys.ndim == 1 else ys
+    if ys.ndim not in (2, 3) or ys.size == 0:
+        hint = ". Flatten column vectors with ys[..., 0]" if ys.ndim == 4 else ""
+        raise ValueError(
+            f"ys must have shape (steps, m) or (runs, steps, m), none of them 0; got {ys.shape}{hint}"
+        )
+    return ys
+
+
+def _as_lengths(lengths: Any, steps: int) -> Any:
+    lengths = as_array("lengths", lengths)
+    in_range = is_traced(lengths) or np.all((lengths >= 1) & (lengths <= steps))
+    if lengths.ndim > 1 or lengths.dtype.kind not in "iu" or not in_range:
+        raise ValueError(f"lengths must be whole numbers from 1 to {steps}, one a run; got {lengths}")
+    return PerRun(lengths) if lengths.ndim else lengths
+
+
+def mark_prior(prior: Gaussian) -> Gaussian:
+    if prior.mean.ndim == 1 and prior.cov.ndim == 2:
+        return prior
+    mean = PerRun(prior.mean) if prior.mean.ndim == 2 else prior.mean
+    cov = PerRun(prior.cov) if prior.cov.ndim == 3 else prior.cov
+    return eqx.tree_at(lambda p: (p.mean, p.cov), prior, (mean, cov))
+
+
+def _count_runs(**parts: Any) -> int | None:
+    counts = {
+        f"{name} has {len(part.value)}": len(part.value)
+        for name, tree in parts.items()
+        for part in jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, PerRun))
+        if isinstance(part, PerRun)
+    }
+    if len(set(counts.values())) > 1:
+        raise ValueError(f"the numbers of runs differ: {', '.join(counts)}")
+    return next(iter(counts.values()), None)
+
+
+def prepare(
+    filter: Filter, prior: Gaussian, ys: Any, inputs: Any, times: Any, lengths: Any
+) -> tuple[Dataset, int | None]:
+    """The data, and the number of runs or None for a single sequence."""
+    check_filter(filter)
+    check_prior(prior)
+    ys, inputs = _as_measurements(ys), as_inputs("inputs", inputs)
+    warn_if_narrowed(filter, prior, ys, inputs)
+    steps, marked = ys.shape[-2], mark_prior(prior)
+    for transform in filter.transforms:
+        transform.check_steps(steps)
+    batched = ys.ndim == 3 or _count_runs(prior=marked) is not None
+    timeline = make_timeline(inputs, times, steps, batched)
+    length = None if lengths is None else _as_lengths(lengths, steps)
+    if isinstance(length, PerRun) and not batched:
+        raise ValueError(f"lengths is for a batch, but ys has shape {ys.shape}, not (runs, steps, m)")
+    data = Dataset(marked, PerRun(ys) if ys.ndim == 3 else ys, timeline, length)
+    runs = _count_runs(ys=data.ys, prior=marked, inputs=timeline.u, times=timeline.t, lengths=length)
+    return data, runs
+
+
+def in_working_type(filter: Filter, data: Dataset) -> tuple[Filter, Dataset]:
+    return cast((filter, data), working_dtype(data.prior, data.ys))

@@ -1,0 +1,48 @@
+"""What `run` and `smooth` return."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from jaxekf.core.gaussian import Gaussian
+from jaxekf.core.status import Status
+
+
+class Result(eqx.Module):
+    """A filter's results. A batch has a leading axis of runs, and what was not saved is None.
+
+    Attributes:
+        mean, cov: the estimate at each step.
+        log_likelihood: of the whole sequence, from the innovations.
+        status: each run's first fault and its step.
+        final: the last estimate alone, as a `Gaussian`.
+        predicted_mean, predicted_cov: the belief that each update started from, after fading.
+        innovation, innovation_cov: y - h(x̂), NaN where y is missing, and its covariance S.
+        nis, dof: eᵀS⁻¹e over the components that were used, and their number.
+        gain, A, C: K, and the Jacobians of f and h.
+        extras: what transforms offer, such as "fading", "active", "violation" and "rejected".
+            Each can also be read as an attribute.
+    """
+
+    status: Status
+    mean: Float[Array, "*runs steps n"] | None = None
+    cov: Float[Array, "*runs steps n n"] | None = None
+    log_likelihood: Float[Array, "*runs"] | None = None
+    final: Gaussian | None = None
+    predicted_mean: Float[Array, "*runs steps n"] | None = None
+    predicted_cov: Float[Array, "*runs steps n n"] | None = None
+    innovation: Float[Array, "*runs steps m"] | None = None
+    innovation_cov: Float[Array, "*runs steps m m"] | None = None
+    nis: Float[Array, "*runs steps"] | None = None
+    dof: Float[Array, "*runs steps"] | None = None
+    gain: Float[Array, "*runs steps n m"] | None = None
+    A: Float[Array, "*runs steps n n"] | None = None
+    C: Float[Array, "*runs steps m n"] | None = None
+    extras: dict[str, Any] = eqx.field(default_factory=dict)
+
+    def __getattr__(self, name: str) -> Any:
+        extras = self.__dict__.get("extras", {})
+        if name in extras:
+            return extras[name]
+        raise AttributeError(f"the result has no {name!r}; if a transform offers it, list it in save=")

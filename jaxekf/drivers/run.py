@@ -1,0 +1,126 @@
+"""Filter a sequence, or a batch of them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxekf.core.aliases import Scalar
+from jaxekf.core.gaussian import Gaussian
+from jaxekf.core.status import Status
+from jaxekf.drivers.dataset import Dataset, in_working_type, prepare
+from jaxekf.drivers.result import Result
+from jaxekf.engine import Plan, map_runs
+from jaxekf.filters.base import Filter
+from jaxekf.filters.record import QUANTITIES, FilterState, Record
+
+DEFAULT_SAVE = ("mean", "cov", "log_likelihood")
+SAVE_LESS = 'Save less: save=("mean",) keeps only the means, and save=("final",) only the last estimate.'
+
+
+def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def blank(values: Any, kept: Any) -> Any:
+    """NaN, or 0 for what is not a float, unless `kept`."""
+
+    def gap(value: Any) -> Any:
+        return jnp.full_like(value, jnp.nan if jnp.issubdtype(value.dtype, jnp.floating) else 0)
+
+    return choose(kept, values, jax.tree.map(gap, values))
+
+
+def forward(
+    filter: Filter, data: Dataset, keep: Callable[[Record, FilterState], Any]
+) -> tuple[Status, Scalar, Gaussian, Any]:
+    """One run: its status, its log-likelihood, its last estimate, and what `keep` takes from each step."""
+    state = filter.start(data.prior, jax.tree.map(lambda u: u[0], data.timeline.u))
+
+    def step(carry: Any, item: Any) -> tuple[Any, Any]:
+        (state, (_, total, _), number), (y, timeline) = carry, item
+        if data.length is not None:
+            # Past its end a run stands still on harmless data, so no NaN reaches a gradient.
+            inside = number < data.length
+            y, timeline = jnp.where(inside, y, jnp.nan), choose(inside, timeline, opening)
+            if timeline.dt is not None:
+                timeline = timeline._replace(dt=jnp.where(jnp.isnan(timeline.dt), last_dt, timeline.dt))
+        following, record = filter.advance(state, y, *timeline)
+        summary = (record.status, total + record.log_likelihood, (record.mean, record.cov))
+        kept = keep(record, following)
+        if data.length is not None:
+            following = choose(number + 1 < data.length, following, state)
+            summary, kept = choose(inside, summary, carry[1]), blank(kept, inside)
+        return (following, summary, number + 1), kept
+
+    opening = jax.tree.map(lambda part: part[0], data.timeline)
+    if data.length is not None and data.timeline.dt is not None:
+        last_dt = jnp.nan_to_num(data.timeline.dt[jnp.maximum(data.length - 2, 0)])
+        opening = opening._replace(dt=jnp.zeros_like(last_dt))
+    summary = (state.status, jnp.zeros((), data.ys.dtype), (state.mean, state.cov))
+    (_, (status, total, last), _), kept = lax.scan(step, (state, summary, 0), (data.ys, data.timeline))
+    return status, blank(total, status.ok), Gaussian(*blank(last, status.ok)), kept
+
+
+def as_save(save: Any) -> tuple[str, ...]:
+    names = (save,) if isinstance(save, str) else tuple(save)
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f'save must list names, such as ("mean", "cov"); got {save!r}')
+    return names
+
+
+def read_steps(record: Record, save: Sequence[str]) -> dict[str, Any]:
+    offered = (*QUANTITIES, *record.final.extras)
+    if unknown := set(save) - {*offered, "final", "status"}:
+        raise ValueError(f"cannot save {sorted(unknown)}; this filter offers final, {', '.join(offered)}")
+    return {name: record.read(name) for name in save if name in offered and name != "log_likelihood"}
+
+
+def assemble(
+    save: Sequence[str], status: Status, total: Scalar, final: Gaussian, steps: dict[str, Any]
+) -> Result:
+    whole = {"log_likelihood": total, "final": final}
+    fields = {name: value for name, value in (whole | steps).items() if name in save}
+    extras = {name: fields.pop(name) for name in steps if name not in QUANTITIES}
+    return Result(status, **fields, extras=extras)
+
+
+def run_one(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result:
+    filter, data = in_working_type(filter, data)
+    return assemble(save, *forward(filter, data, lambda record, _: read_steps(record, save)))
+
+
+def run(
+    filter: Filter,
+    prior: Gaussian,
+    ys: Any,
+    inputs: Any = None,
+    times: Any = None,
+    save: Sequence[str] = DEFAULT_SAVE,
+    *,
+    lengths: Any = None,
+    plan: Plan = "auto",
+) -> Result:
+    """Filter one sequence or a batch. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        prior: the state at the first measurement, shared or per run.
+        ys: `(steps, m)` or `(runs, steps, m)`, or `(steps,)` for one sensor. NaN, a mask or
+            pandas' NA marks a missing component.
+        inputs: `(steps,)` or `(steps, p)` if shared, `(runs, steps, p)` if per run, or a
+            dictionary of such arrays. `inputs[k]` goes to h at step k and to f from k to k + 1.
+        times: `(steps,)` or `(runs, steps)`, passed as `t`. Without them `t` is the step's number.
+        save: the fields of `Result` to keep. The status is always kept.
+        lengths: the number of real steps in each run of a padded batch. Later steps are NaN.
+        plan: "vmap" runs plain `jax.vmap` instead of the engine. "scalar", "array" and "gpu"
+            force one of the engine's plans.
+
+    >>> from jaxekf import EKF, Gaussian, Model
+    >>> walk = Model(lambda x, u, t: x, lambda x, u, t: x, Q=1, R=1)
+    >>> float(run(EKF(walk), Gaussian(0, 1), [2.0]).mean[0, 0])
+    1.0
+    """
+    data, runs = prepare(filter, prior, ys, inputs, times, lengths)
+    return map_runs(run_one, filter, data, as_save(save), runs=runs, plan=plan, advice=SAVE_LESS)

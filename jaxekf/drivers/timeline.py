@@ -1,0 +1,66 @@
+"""What is known of each step in advance: its input, its time and the interval to the next."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxekf.core.arrays import as_array, default_float, is_traced
+from jaxekf.engine import PerRun
+from jaxekf.filters.base import as_inputs
+
+
+class Timeline(NamedTuple):
+    u: Any
+    t: Any
+    dt: Any
+
+
+def _intervals(times: Any) -> Any:
+    """Taken before any narrowing, since float32 cannot tell two Unix times apart."""
+    library = jnp if is_traced(times) else np
+    gaps = library.diff(times)
+    if not is_traced(times) and (backwards := np.argwhere(np.asarray(gaps) < 0)).size:
+        *run, step = backwards[0]
+        where = f"run {run[0]}, step {step + 1}" if run else f"step {step + 1}"
+        raise ValueError(f"times must not decrease; they do at {where}")
+    last = gaps[..., -1:] if gaps.size else library.zeros_like(times)
+    return library.concatenate([gaps, last], axis=-1).astype(default_float())
+
+
+def as_times(times: Any) -> Any:
+    if isinstance(times, (list, tuple)) and not is_traced(times):
+        return as_array("times", np.asarray(times))  # a list must not be narrowed yet either
+    if getattr(getattr(times, "dtype", None), "kind", None) in ("M", "m"):
+        raise TypeError("times must be numbers; use (times - times[0]) / np.timedelta64(1, 's')")
+    return as_array("times", times)
+
+
+def make_timeline(inputs: Any, times: Any, steps: int, batched: bool) -> Timeline:
+    """Check the shapes, and mark what has an axis of runs.
+
+    Only the number of axes decides that: three or more for an input of a batch, two for times.
+    """
+
+    def mark_input(u: Any) -> Any:
+        per_run = batched and u.ndim >= 3
+        if u.ndim == 0 or u.shape[per_run] != steps:
+            shapes = f"({steps},) or ({steps}, p)" + (f", or (runs, {steps}, p)" if batched else "")
+            short = u.ndim and u.shape[per_run] == steps - 1
+            hint = ". The last row goes to h at the last step: repeat the row before" if short else ""
+            raise ValueError(
+                f"inputs has shape {u.shape}; expected one row for each of the {steps} steps: {shapes}{hint}"
+            )
+        return PerRun(u) if per_run else u
+
+    inputs = jax.tree.map(mark_input, as_inputs("inputs", inputs))
+    if times is None:
+        return Timeline(inputs, None, None)
+    times = as_times(times)
+    if times.shape[-1:] != (steps,) or times.ndim > 1 + batched:
+        shapes = f"({steps},)" + (f" or (runs, {steps})" if batched else "")
+        raise ValueError(f"times has shape {times.shape}; expected {shapes}")
+    times = times if is_traced(times) else np.asarray(times, float)
+    clock = (times.astype(default_float()), _intervals(times))
+    return Timeline(inputs, *(map(PerRun, clock) if times.ndim == 2 else clock))

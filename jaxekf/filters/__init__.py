@@ -1,0 +1,1 @@
+"""The mathematics of one step of one run."""

@@ -1,0 +1,79 @@
+"""The extended Kalman filter, in its two usual forms."""
+
+from typing import Any
+
+import equinox as eqx
+from jax import lax
+
+from jaxekf.core.aliases import Matrix, StateVector
+from jaxekf.core.arrays import as_count
+from jaxekf.core.gaussian import Belief
+from jaxekf.core.model import BaseModel
+from jaxekf.filters.base import Filter, Form
+from jaxekf.filters.record import Record
+from jaxekf.transforms.base import Step, Transform
+
+
+class EKF(Filter):
+    """The extended Kalman filter: update, then predict. `mean[k]` uses `ys[:k + 1]`.
+
+        K = P Cᵀ S⁻¹,  x̂ ← x̂ + K (y - h(x̂)),  P ← P - K S Kᵀ,  with S = C P Cᵀ + R
+        x̂ ← f(x̂),  P ← A P Aᵀ + Q
+
+    On a `ContinuousModel` it is the continuous-discrete filter.
+
+    Args:
+        transforms: applied in the order given.
+        iterations: Gauss-Newton steps of the update. Each starts from the same prediction with
+            h linearised at the last result, and the last gives the innovation and likelihood.
+        covariance: "full" carries P, and "factored" its UD factors, which keep their digits.
+            "auto" is "factored" in float32 and "full" in float64.
+
+    >>> from jaxekf import Fade, Model
+    >>> ekf = EKF(Model(lambda x, u, t: x, lambda x, u, t: x, 1, 1), Fade(1.02))
+    """
+
+    iterations: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: BaseModel,
+        *transforms: Transform,
+        iterations: int = 1,
+        covariance: Form = "auto",
+    ) -> None:
+        super().__init__(model, *transforms, covariance=covariance)
+        self.iterations = as_count("iterations", iterations)
+
+    def _iterate(self, step: Step) -> Step:
+        def about(x: StateVector) -> Step:
+            return step.replace(output=self.model.linearize_output(x, step.u, step.t))
+
+        def gauss_newton(x: StateVector, _: None) -> tuple[StateVector, None]:
+            return step.belief.mean + about(x).update.shift, None
+
+        return about(lax.scan(gauss_newton, step.belief.mean, length=self.iterations - 1)[0])
+
+    def _cycle(self, step: Step, states: list[Any]) -> tuple[Step, Step, Belief]:
+        measured = self._measure(step, states)
+        measured = measured if self.iterations == 1 else self._iterate(measured)
+        step = self.estimate(self._update(measured), states)
+        return measured, *self._predict(step, self._linearize_transition(step), states)
+
+
+class OneStepEKF(Filter):
+    """The predictor form of the stability papers. `mean[k]` uses `ys[:k]`.
+
+        K = A P Cᵀ S⁻¹,  x̂ ← f(x̂) + K (y - h(x̂)),  P ← A P Aᵀ + Q - K S Kᵀ
+
+    A and C are both taken at x̂. Constraints act on x̂ before that. It takes the transforms and
+    `covariance` of `EKF`.
+    """
+
+    def _cycle(self, step: Step, states: list[Any]) -> tuple[Step, Step, Belief]:
+        measured = self._measure(self.estimate(step, states), states)
+        transition = self._linearize_transition(measured)
+        return measured, *self._predict(self._update(measured), transition, states)
+
+    def _gain(self, record: Record) -> Matrix:
+        return record.final.transition.operator @ super()._gain(record)

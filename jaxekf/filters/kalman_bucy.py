@@ -1,0 +1,102 @@
+"""The extended Kalman-Bucy filter."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxekf.core import integration, linalg, noise
+from jaxekf.core.aliases import Matrix, Scalar, StateVector
+from jaxekf.core.continuous import ContinuousModel
+from jaxekf.core.covariance import multiplied
+from jaxekf.core.gaussian import Belief
+from jaxekf.core.linearization import Linearization, value_and_jacobian
+from jaxekf.core.status import Fault
+from jaxekf.filters.base import Filter, Form
+from jaxekf.filters.record import Record
+from jaxekf.transforms.base import Step, Transform
+
+
+class KalmanBucy(Filter):
+    """The filter for a signal measured continuously, through white noise of density R.
+
+        dx̂/dt = f(x̂) + K (y - h(x̂)),  dP/dt = A P + P Aᵀ + Q - K R Kᵀ,  K = P Cᵀ R⁻¹
+
+    `ys[k]` is held from `times[k]` to the next time, so `mean[k]` uses `ys[:k]`. The equations
+    are split into their measuring and their moving part, taken in turn `substeps` times. That is
+    of second order, and keeps P positive definite at any step size. The innovation, NIS and
+    likelihood are those of `ys[k]` as one sample of covariance R / dt. Constraints act at each
+    of the times. Fading is refused.
+    """
+
+    model: ContinuousModel
+    reads_density: ClassVar[bool] = True
+
+    def __init__(
+        self, model: ContinuousModel, *transforms: Transform, covariance: Form = "auto"
+    ) -> None:
+        super().__init__(model, *transforms, covariance=covariance)
+        if not isinstance(model, ContinuousModel):
+            raise TypeError("KalmanBucy needs a ContinuousModel; for a Model use EKF")
+        if model.solver is not None:
+            raise ValueError("KalmanBucy takes fixed substeps; to use a solver, use EKF")
+        for transform in transforms:
+            if transform.uses("before_predict"):
+                raise TypeError(
+                    f"KalmanBucy cannot take {type(transform).__name__}, which acts on a separate "
+                    "prediction, as fading does. Use EKF on this model, or raise Q."
+                )
+
+    def _sampled(self, step: Step, x: StateVector, elapsed: Any, span: Scalar) -> Linearization:
+        """h at `x`, with the noise of an average over `span`."""
+        output = self.model.linearize_output(x, step.u, step.t + elapsed)
+        return replace(output, noise=multiplied(output.noise, linalg.reciprocal(span, span > 0)))
+
+    def _linearize_output(self, step: Step) -> Linearization:
+        assert step.dt is not None
+        return self._sampled(step, step.belief.mean, 0, step.dt)
+
+    def _absorb(self, step: Step, belief: Belief, elapsed: Scalar, span: Scalar) -> Belief:
+        """The measuring part over `span`, with h linearised halfway along it."""
+
+        def update_about(x: StateVector) -> Any:
+            return step.replace(belief=belief, output=self._sampled(step, x, elapsed, span)).update
+
+        update = update_about(belief.mean + update_about(belief.mean).shift / 2)
+        return Belief(belief.mean + update.shift, update.spread)
+
+    def _integrate(self, step: Step, substeps: int) -> Belief:
+        assert step.dt is not None
+        (drift, density), width = self.model.from_time(step.u, step.t), step.dt / substeps
+
+        def substep(belief: Belief, item: Any) -> tuple[Belief, None]:
+            start, x = item[0] * width, belief.mean
+            moved, A = value_and_jacobian(lambda x: integration.runge_kutta(drift, x, start, width), x)
+            early, late = (multiplied(q, width / 2) for q in (density(x, start), density(moved, start + width)))
+            belief = Belief(moved, belief.spread.plus(early).mapped(A, late))
+            return self._absorb(step, belief, start + width, item[1] * width), None
+
+        # The half steps that meet between two substeps are one whole.
+        items = np.stack([np.arange(substeps), [*[1] * (substeps - 1), 0.5]], 1).astype(width.dtype)
+        return lax.scan(substep, self._absorb(step, step.belief, 0 * width, width / 2), items)[0]
+
+    def _cycle(self, step: Step, states: list[Any]) -> tuple[Step, Step, Belief]:
+        assert step.dt is not None
+        step = self.estimate(step.replace(observed=step.observed & (step.dt > 0)), states)
+        measured, model = self._measure(step, states), self.model
+        x, predicted = measured.belief.mean, self._integrate(measured, model.substeps)
+        Q = model.process_noise(x, step.u, step.t)
+        checks = noise.checks(model.Q, Q)
+        if model.tolerance is not None:
+            coarse = self._integrate(measured, model.substeps // 2)
+            accurate = integration.agree(measured.belief, predicted, coarse, model.tolerance, order=2)
+            checks += ((~accurate, Fault.INACCURATE_INTEGRATION),)
+        drift = value_and_jacobian(lambda x: model.drift(x, step.u, step.t), x)
+        final = self._update(measured).replace(transition=Linearization(x, *drift, Q, checks=checks))
+        return measured, final, predicted
+
+    def _gain(self, record: Record) -> Matrix:
+        step = record.measured
+        return record.gain_for(jnp.asarray(step.dt) * step.output.noise.matrix)

@@ -1,0 +1,1 @@
+"""Pieces that change what a filter does at fixed stages of its step."""

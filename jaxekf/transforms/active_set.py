@@ -1,0 +1,108 @@
+"""Which constraints bind at the nearest feasible point: Goldfarb and Idnani's dual method.
+
+It starts from the unconstrained point and takes in the most violated row, releasing any row
+whose multiplier would change sign on the way. All of it happens in the swept matrix of
+G = D V Dᵀ, so shapes are fixed and there may be more rows than states.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxekf.core import linalg
+from jaxekf.core.aliases import Flag, Mask, Matrix, Scalar, Vector
+
+
+class ActiveSet(NamedTuple):
+    sides: Vector  # 1 at the upper limit, -1 at the lower, 0 if free
+    infeasible: Flag
+    unfinished: Flag
+
+
+class _Search(NamedTuple):
+    swept: Matrix
+    levels: Vector  # a free row's value, or an active row's multiplier
+    sides: Vector
+    entering: Vector  # the side of the row on its way in, and 0 for the others
+    multiplier: Scalar  # of the entering row
+    infeasible: Flag
+    rounds: Any
+
+
+def dependence(like: Any) -> float:
+    """The share of its variance below which a row counts as a combination of others."""
+    return linalg.epsilon(like) ** 0.75
+
+
+def _first_largest(scores: Vector) -> Mask:
+    largest = scores == scores.max()
+    earlier = np.tri(len(scores), k=-1, dtype=bool)
+    return largest & ~(earlier & largest[None, :]).any(1)
+
+
+def _pick(chosen: Mask, values: Any) -> Any:
+    return jnp.where(chosen, values, 0).sum(-1)
+
+
+def _sweep(swept: Matrix, chosen: Mask, direction: Scalar) -> Matrix:
+    """Exchange the chosen row's value and multiplier; `direction` -1 undoes that."""
+    column = _pick(chosen[None, :], swept)
+    inverse = 1 / _pick(chosen, column)
+    edge = jnp.where(chosen, -inverse, direction * inverse * column)
+    inner = swept - jnp.outer(inverse * column, column)
+    inner = jnp.where(chosen[None, :], edge[:, None], inner)
+    return linalg.mirror(jnp.where(chosen[:, None], edge[None, :], inner))
+
+
+def find_active_set(
+    gram: Matrix, values: Vector, lower: Vector, upper: Vector, slack: Vector, scales: Vector
+) -> ActiveSet:
+    """`slack` is the violation that counts as none, and `scales` the rows' variances to compare with."""
+    gram, values, lower, upper, slack, scales = lax.stop_gradient(
+        (gram, values, lower, upper, slack, scales)
+    )
+    tiny, releasable = dependence(values), lower < upper
+    most_rounds = 4 * len(values) + 8
+    weights = linalg.reciprocal(scales, scales > 0)
+
+    def most_violated(levels: Vector, sides: Vector) -> Vector:
+        excess = jnp.maximum(levels - upper, lower - levels)
+        violated = (sides == 0) & (excess > slack)
+        chosen = violated & _first_largest(jnp.where(violated, excess * weights * excess, -1))
+        return jnp.where(chosen, jnp.where(levels > upper, 1, -jnp.ones_like(levels)), 0)
+
+    def advance(search: _Search) -> _Search:
+        swept, levels, sides, entering = search[:4]
+        chosen = entering != 0
+        rates = swept @ entering  # how fast each level falls as the multiplier grows
+        curvature, scale = entering @ rates, _pick(chosen, scales)
+        gap = entering @ levels - _pick(chosen, jnp.where(entering > 0, upper, -lower))
+        to_enter = jnp.where(curvature > tiny * scale, gap / curvature, jnp.inf)
+        shrinking = releasable & (sides * rates > 0) & (rates * scales * rates > tiny**2 * scale)
+        to_release = jnp.where(shrinking, levels / rates, jnp.inf)
+        enters, length = to_enter <= to_release.min(), jnp.minimum(to_enter, to_release.min())
+        pivot = (enters & chosen) | (~enters & _first_largest(-to_release))
+        multiplier = search.multiplier + length
+        arrived = jnp.where(enters, entering * multiplier, jnp.where(sides > 0, upper, lower))
+        levels = jnp.where(pivot, arrived, levels - length * rates)
+        stuck = ~(length < jnp.inf)
+        sides = jnp.where(pivot & ~stuck, entering, sides)
+        return _Search(
+            _sweep(swept, pivot, jnp.where(enters, 1, -jnp.ones_like(length))),
+            levels,
+            sides,
+            jnp.where(enters, most_violated(levels, sides), entering),
+            jnp.where(enters, 0, multiplier),
+            stuck,
+            search.rounds + 1,
+        )
+
+    def going(search: _Search) -> Flag:
+        return (search.entering != 0).any() & ~search.infeasible & (search.rounds < most_rounds)
+
+    free, zero = jnp.zeros_like(values), jnp.zeros((), values.dtype)
+    start = _Search(gram, values, free, most_violated(values, free), zero, jnp.asarray(False), zero)
+    end = lax.while_loop(going, advance, start)
+    return ActiveSet(end.sides, end.infeasible, (end.entering != 0).any() & ~end.infeasible)

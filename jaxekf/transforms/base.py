@@ -1,0 +1,131 @@
+"""The transform protocol, and the record of a step that its hooks pass along."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jaxekf.core.aliases import Count, Flag, Mask, Matrix, Scalar, StateVector, Vector
+from jaxekf.core.covariance import Carried
+from jaxekf.core.gaussian import Belief
+from jaxekf.core.linearization import Linearization
+from jaxekf.core.model import BaseModel
+from jaxekf.core.status import Fault
+from jaxekf.core.update import Update, update
+
+
+class Pinned(NamedTuple):
+    """The directions in which constraints have taken all uncertainty from the estimate."""
+
+    normals: Matrix  # a zero row pins nothing
+    variances: StateVector  # from before, as a scale
+
+
+@dataclass(frozen=True)
+class Step:
+    """One step of one run, as far as it has come. Hooks return a changed copy.
+
+    Attributes:
+        belief: what the filter carries on: a `mean`, and a `spread` with `scaled(diagonal)`,
+            `mapped(matrix)`, `times(vector)`, `variances` and `matrix`.
+        estimate: what the filter reports for this step.
+        index: the number of the step.
+        y: the measurement, with NaN for missing components.
+        observed: the components that the update will use.
+        output: h linearised, with `value`, `jacobian` and `noise`.
+        transition: f linearised likewise. Only `before_predict` has it.
+    """
+
+    model: BaseModel
+    belief: Belief
+    estimate: Belief
+    index: Count
+    u: Any
+    t: Any
+    dt: Scalar | None
+    y: Vector
+    observed: Mask
+    output: Linearization = field(default=None)  # type: ignore[assignment]
+    transition: Linearization = field(default=None)  # type: ignore[assignment]
+    pinned: Pinned | None = None
+    checks: tuple[tuple[Flag, Fault], ...] = ()
+    extras: Mapping[str, Any] = field(default_factory=dict)
+
+    def replace(self, **changes: Any) -> Self:
+        return replace(self, **changes)
+
+    def record(self, name: str, value: Any, merge: Callable[[Any, Any], Any] | None = None) -> Self:
+        """Offer `value` to `run(save=...)`. `merge` joins it to an earlier one of that name."""
+        if merge is not None and name in self.extras:
+            value = merge(self.extras[name], value)
+        return self.replace(extras={**self.extras, name: value})
+
+    def fail(self, condition: Flag, fault: Fault) -> Self:
+        """Set the run's status if `condition` holds."""
+        return self.replace(checks=(*self.checks, (condition, fault)))
+
+    @cached_property
+    def innovation(self) -> Vector:
+        """y minus its prediction, with angles wrapped, and 0 where y is missing."""
+        missing, output = jnp.isnan(self.y), self.output
+        residual = self.model.wrap_measurement(jnp.where(missing, 0, self.y) - output.value)
+        if output.point is not self.belief.mean:
+            residual = residual - output.operator @ (self.belief.mean - output.point)
+        return jnp.where(missing, 0, residual)
+
+    @cached_property
+    def update(self) -> Update:
+        """What the measurement would do to the belief as it stands, with its `nis` and `dof`."""
+        return update(self.belief.spread, self.output, self.innovation, self.observed)
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """For `Transform.init`: `n` states, `m` measurements, the `dtype` and the covariance `form`."""
+
+    n: int
+    dtype: Any
+    form: type[Carried]
+    _count_measurements: Callable[[], int]
+
+    @property
+    def m(self) -> int:
+        return self._count_measurements()
+
+
+class Transform(eqx.Module):
+    """The base of all transforms. Override the hooks that you need.
+
+    Each hook takes the transform's own state and the `Step`, and returns both. At each stage a
+    filter calls its transforms in the order given.
+    """
+
+    def init(self, sizes: Sizes) -> Any:
+        """The first state: any pytree of arrays."""
+        return None
+
+    def before_update(self, state: Any, step: Step) -> tuple[Any, Step]:
+        """May change `belief` or `observed`, knowing the innovation."""
+        return state, step
+
+    def on_estimate(self, state: Any, step: Step) -> tuple[Any, Step]:
+        """May change `estimate`, and `belief` to feed that back."""
+        return state, step
+
+    def before_predict(self, state: Any, step: Step) -> tuple[Any, Step]:
+        """May change the noise of `transition`."""
+        return state, step
+
+    def check_steps(self, steps: int) -> None:
+        """Raise if the transform cannot serve a run of this length."""
+
+    @property
+    def keeps_belief(self) -> bool:
+        """Whether the hooks leave `belief` and `transition` alone. `smooth` requires it."""
+        return False
+
+    def uses(self, hook: str) -> bool:
+        return getattr(type(self), hook) is not getattr(Transform, hook)

@@ -1,0 +1,55 @@
+"""Hassan's recursive multiple projection."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+
+from jaxekf.core import linalg
+from jaxekf.core.covariance import Carried, Outer
+from jaxekf.core.gaussian import Belief
+from jaxekf.core.status import Fault
+from jaxekf.transforms.active_set import dependence
+from jaxekf.transforms.constrain import Constrain, Correction, Feedback
+from jaxekf.transforms.constraints import Constraint, Moment
+
+
+class MultipleProjection(Constrain):
+    """Treat each equality, and each violated inequality, in turn as a perfect measurement.
+
+    With the row's gradient d at the current x: k = Pd / dᵀPd, x ← x + k (b - g(x)) and
+    P ← P - k dᵀP. It makes one pass and releases nothing, so unlike `Project` it can leave or
+    create a violation, which `"violation"` shows. The method is reconstructed from the abstract
+    of Hassan, Zribi and Tawfik (2010).
+    """
+
+    def __init__(
+        self, constraint: Constraint | Sequence[Constraint], feedback: Feedback = "mean_and_cov"
+    ) -> None:
+        super().__init__(constraint, feedback)
+
+    def correct(self, belief: Belief, now: Moment) -> Correction:
+        x, spread, rows = belief.mean, belief.spread, self.constraint.rows(belief.mean, now)
+        identity, passes = jnp.eye(len(x), dtype=x.dtype), []
+        active, normals, stuck = [], [], jnp.asarray(False)
+        for i in range(len(rows.values)):
+            value, gradient, lower, upper, variance = (part[i] for part in rows)
+            excess = value - jnp.clip(value, lower, upper)
+            wanted = (excess != 0) | (lower == upper)
+            scale = (gradient * gradient) @ belief.spread.variances
+            used = wanted & (gradient @ spread.times(gradient) + variance > dependence(x) * scale)
+            seen = spread.observe(gradient, variance, used)
+            size = jnp.abs(gradient) @ (jnp.abs(x) + jnp.abs(belief.mean))
+            stuck |= wanted & ~used & ~(jnp.abs(excess) <= linalg.epsilon(x) ** 0.5 * size)
+            x, spread = x - seen.gain * excess, seen.after
+            rows = self.constraint.rows(x, now)
+            passes.append((identity - jnp.outer(seen.gain, gradient), Outer(seen.gain[:, None], variance[None])))
+            active.append(wanted)
+            normals.append(jnp.where(wanted & (variance == 0), gradient, 0))
+
+        def narrow(spread: Carried) -> Carried:
+            for projector, softness in passes:
+                spread = spread.mapped(projector, softness)
+            return spread
+
+        checks = ((stuck, Fault.INFEASIBLE),)
+        return Correction(self.constraint.clip(x), narrow, jnp.stack(active), jnp.stack(normals), checks)

@@ -1,0 +1,107 @@
+"""The nearest point that meets the constraints, in the metric V⁻¹."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxekf.core import linalg
+from jaxekf.core.aliases import Flag, Mask, Matrix, Scalar, StateVector, Vector
+from jaxekf.core.covariance import Carried, Diagonal
+from jaxekf.transforms.active_set import dependence, find_active_set
+from jaxekf.transforms.constraints import Rows
+
+
+class Nearest(NamedTuple):
+    point: StateVector
+    rows: Rows  # the linearisation that it meets
+    active: Mask
+    gain: Matrix  # K of point = x - K (D x - d), with zero columns for rows that do not bind
+    infeasible: Flag
+    unfinished: Flag
+
+
+def nearest_linear(x: StateVector, metric: Carried, rows: Rows, only_equalities: bool) -> Nearest:
+    """Project `x`, at which `rows` has its values, onto them."""
+    D = rows.gradients
+    scales = (D * D) @ metric.variances + rows.variances
+    size = jnp.abs(D) @ jnp.abs(x) + jnp.abs(rows.values)
+    infeasible = unfinished = jnp.asarray(False)
+    if only_equalities:
+        active, targets = jnp.ones(len(D), bool), rows.upper
+    else:
+        gram = linalg.mirror(D @ metric.times(D.T) + Diagonal(rows.variances).matrix)
+        slack = dependence(x) * size
+        sides, infeasible, unfinished = find_active_set(
+            gram, rows.values, rows.lower, rows.upper, slack, scales
+        )
+        active = (sides != 0) | (rows.lower == rows.upper)
+        targets = jnp.where(active, jnp.where(sides < 0, rows.lower, rows.upper), 0)
+
+    # Each active row is a measurement without noise, or with its variance if it is soft.
+    def absorb(carry: Any, row: Any) -> tuple[Any, Flag]:
+        (shift, metric, gain), (gradient, excess, variance, scale, size, wanted, unit) = carry, row
+        left = excess + gradient @ shift
+        used = wanted & (gradient @ metric.times(gradient) + variance > dependence(x) * scale)
+        seen = metric.observe(gradient, variance, used)
+        rounding = linalg.epsilon(x) ** 0.5 * (size + jnp.abs(gradient) @ jnp.abs(shift))
+        contradicted = wanted & ~used & ~(jnp.abs(left) <= rounding)
+        gain = gain + jnp.outer(seen.gain, unit - gradient @ gain)
+        return (shift - seen.gain * left, seen.after, gain), contradicted
+
+    excess = jnp.where(active, rows.values - targets, 0)
+    start = (jnp.zeros_like(x), metric, jnp.zeros_like(D.T))
+    parts = (D, excess, rows.variances, scales, size, active, jnp.eye(len(D), dtype=x.dtype))
+    (shift, _, gain), contradicted = linalg.over_rows(absorb, start, parts)
+    undefined = jnp.isnan(rows.violations).any()
+    return Nearest(x + shift, rows, active, gain, infeasible | contradicted.any() | undefined, unfinished)
+
+
+def nearest_nonlinear(
+    x: StateVector,
+    metric: Carried,
+    rows_at: Callable[[StateVector], Rows],
+    only_equalities: bool,
+    iterations: int,
+    tolerance: Scalar | float,
+) -> Nearest:
+    """Project `x` onto the constraints linearised at the last result, until that stands still."""
+
+    def project(about: StateVector) -> Nearest:
+        rows = rows_at(about)
+        rows = rows._replace(values=rows.values + rows.gradients @ (x - about))
+        return nearest_linear(x, metric, rows, only_equalities)
+
+    weights = linalg.reciprocal(metric.variances, metric.variances > 0)
+
+    def moving(about: StateVector, change: StateVector) -> Flag:
+        """Whether the change matters beside the whole correction, and beside rounding."""
+        distance = (about - x) @ (weights * (about - x))
+        floor = linalg.rounding(x) ** 2 * (about @ (weights * about))
+        return change @ (weights * change) > tolerance**2 * distance + floor
+
+    def iterate(carry: Any) -> Any:
+        about, change, relaxation, count = carry
+        about = about + relaxation * change
+        fresh = project(about).point - about
+        # Aitken's relaxation. Without it the iteration circles where the constraint curves
+        # sharply for the distance to it.
+        difference = weights * (fresh - change)
+        ratio = -(change @ difference) / ((fresh - change) @ difference)
+        relaxation = jnp.where(ratio > 0, jnp.clip(relaxation * ratio, 0.02, 4), 1)
+        return about, fresh, relaxation, count + 1
+
+    def solve(_: Any, start: StateVector) -> StateVector:
+        first = (start, project(start).point - start, jnp.ones((), x.dtype), jnp.int32(1))
+        going = lambda carry: moving(*carry[:2]) & (carry[3] < iterations)  # noqa: E731
+        return lax.while_loop(going, iterate, first)[0]
+
+    def solve_tangent(linear: Callable[[Vector], Vector], right: Vector) -> Vector:
+        return jnp.linalg.solve(jax.jacfwd(linear)(right), right)
+
+    # As a root, the result is differentiated exactly, with the constraint's curvature.
+    about = lax.custom_root(lambda z: project(z).point - z, x, solve, solve_tangent)
+    found = project(about)
+    return found._replace(unfinished=found.unfinished | moving(about, found.point - about))

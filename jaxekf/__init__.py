@@ -22,3 +22,12 @@ from jaxekf.transforms.gate import Gate
 from jaxekf.transforms.multiple_projection import MultipleProjection
 from jaxekf.transforms.project import Project
 from jaxekf.transforms.truncate import Truncate
+from jaxekf import systems
+from jaxekf.core.version import VERSION as __version__
+from jaxekf.studies.experiment import Experiment
+from jaxekf.studies.intervals import Estimate
+from jaxekf.studies.monte_carlo import Interrupted, monte_carlo
+from jaxekf.studies.simulation import Replay, Simulation, simulate
+from jaxekf.studies.statistics import Statistics
+from jaxekf.studies.study import Study, load
+from jaxekf.studies.sweep import Sweep, sweep

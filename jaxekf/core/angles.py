@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 def as_indices(name: str, indices: Any) -> tuple[int, ...]:
     listed = tuple(indices) if isinstance(indices, Iterable) else (indices,)
     if any(isinstance(i, bool) or not isinstance(i, numbers.Integral) for i in listed):
-        raise TypeError(f"{name} must list the indices of the angles, such as (2,); got {indices!r}")
+        raise TypeError(f"{name} must list indices, such as (2,); got {indices!r}")
     return tuple(map(int, listed))
 
 

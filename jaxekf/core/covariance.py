@@ -32,6 +32,11 @@ class Covariance(eqx.Module):
     def scaled(self, factor: StateVector) -> Self:
         """Λ P Λ, for Λ = diag(factor) with positive entries."""
 
+    def root(self) -> Matrix:
+        """G with G Gᵀ equal to the matrix."""
+        columns, weights = self.factors()
+        return columns * linalg.safe_sqrt(weights)
+
     def is_valid(self) -> Flag:
         weights = self.factors()[1]
         return ((weights >= 0) & (weights < jnp.inf)).all()

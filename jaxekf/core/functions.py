@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.interpreters import partial_eval
 from jax.tree_util import Partial
 
 
@@ -61,6 +62,12 @@ def _needs_jax(name: str) -> str:
         "jax.numpy throughout: jnp.sin for np.sin or math.sin, jnp.array for np.array, "
         "jnp.asarray(table)[t] for table[t], and x.at[i].set(v) for x[i] = v."
     )
+
+
+def depends_on(function: Callable[[jax.Array], Any], x: jax.Array) -> bool:
+    """Whether the function's result is computed from its argument."""
+    jaxpr = jax.make_jaxpr(function)(x).jaxpr
+    return partial_eval.dce_jaxpr_consts(jaxpr, [True] * len(jaxpr.outvars))[2][0]
 
 
 def call_for_vector(

@@ -25,6 +25,7 @@ class Update(NamedTuple):
     nis: Scalar
     dof: Scalar
     log_likelihood: Scalar
+    whitened: Vector
     checks: tuple[tuple[Flag, Fault], ...]
 
 
@@ -67,10 +68,11 @@ def update(spread: Carried, output: Linearization, innovation: Vector, observed:
             Fault.SINGULAR_INNOVATION: used & (noise <= 0) & swamped,
             Fault.PRECISION_LOST: used & (noise > 0) & lost,
         }
-        terms = (residual * seen.precision * residual, jnp.log(jnp.where(used, total, 1)))
+        whitened = jnp.where(used, residual * linalg.safe_sqrt(seen.precision), jnp.nan)
+        terms = (residual * seen.precision * residual, jnp.log(jnp.where(used, total, 1)), whitened)
         return (shift + seen.gain * residual, seen.after), (terms, found)
 
-    (shift, after), ((nis, log_variances), found) = linalg.over_rows(
+    (shift, after), ((nis, log_variances, whitened), found) = linalg.over_rows(
         absorb,
         (jnp.zeros_like(variances), spread),
         (rows, innovation, noises, observed),
@@ -84,4 +86,4 @@ def update(spread: Carried, output: Linearization, innovation: Vector, observed:
         after = Full(jnp.where(np.eye(len(shift), dtype=bool) & cancelled, 0, linalg.mirror(after.matrix)))
     dof = observed.astype(shift.dtype).sum()
     log_likelihood = -(nis.sum() + log_variances.sum() + dof * math.log(math.tau)) / 2
-    return Update(shift, after, nis.sum(), dof, log_likelihood, checks)
+    return Update(shift, after, nis.sum(), dof, log_likelihood, whitened, checks)

@@ -19,6 +19,7 @@ class Result(eqx.Module):
         final: the last estimate alone, as a `Gaussian`.
         predicted_mean, predicted_cov: the belief that each update started from, after fading.
         innovation, innovation_cov: y - h(x̂), NaN where y is missing, and its covariance S.
+        whitened: L⁻¹e for S = L Lᵀ; independent standard normals if the filter is right.
         nis, dof: eᵀS⁻¹e over the components that were used, and their number.
         gain, A, C: K, and the Jacobians of f and h.
         extras: what transforms offer, such as "fading", "active", "violation" and "rejected".
@@ -34,6 +35,7 @@ class Result(eqx.Module):
     predicted_cov: Float[Array, "*runs steps n n"] | None = None
     innovation: Float[Array, "*runs steps m"] | None = None
     innovation_cov: Float[Array, "*runs steps m m"] | None = None
+    whitened: Float[Array, "*runs steps m"] | None = None
     nis: Float[Array, "*runs steps"] | None = None
     dof: Float[Array, "*runs steps"] | None = None
     gain: Float[Array, "*runs steps n m"] | None = None

@@ -34,12 +34,15 @@ def _bytes_per_run(program: Program) -> int:
     return max(sum(map(memory.size_of, own)), 1)
 
 
+def _work(program: Program) -> int:
+    return program.remember("work", lambda: max(program.layout(True, True).work, 1))
+
+
 def _runs_per_device(program: Program, share: int, for_cpu: bool, device: Any) -> int:
     """How many of its `share` of the runs a worker takes in one call."""
     layout = program.layout(True, for_cpu)
     if for_cpu:
-        work = program.remember("work", lambda: max(layout.work, 1))
-        most = min(_CHUNK_OPERATIONS // work, _CHUNK_BYTES // _bytes_per_run(program))
+        most = min(_CHUNK_OPERATIONS // _work(program), _CHUNK_BYTES // _bytes_per_run(program))
         most = max(most, layout.lanes)
     else:
         live = program.remember("live", lambda: layout.working_bytes) + _bytes_per_run(program)
@@ -94,7 +97,7 @@ def execute(*args: Any, program: Program, runs: int | None) -> Sequence[Any]:
 
 def _is_brief(program: Program, runs: int, for_cpu: bool) -> bool:
     """Whether starting threads would take longer than they save."""
-    return for_cpu and runs * program.remember("work", lambda: 1) < _CHUNK_OPERATIONS // 4
+    return for_cpu and runs * _work(program) < _CHUNK_OPERATIONS // 4
 
 
 def _in_chunks(

@@ -42,6 +42,7 @@ class StepInfo(eqx.Module):
     predicted_cov: StateMatrix
     innovation: Float[Array, " m"]
     innovation_cov: Float[Array, "m m"]
+    whitened: Float[Array, " m"]
     nis: Scalar
     dof: Scalar
     log_likelihood: Scalar
@@ -95,6 +96,10 @@ class Record:
     def innovation_cov(self) -> Matrix:
         step = self.measured
         return Full.of(step.belief.spread).mapped(self.C, total_noise(step.output)).matrix
+
+    @property
+    def whitened(self) -> Vector:
+        return self.measured.update.whitened
 
     @property
     def nis(self) -> Scalar:

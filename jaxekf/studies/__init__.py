@@ -1,0 +1,1 @@
+"""Simulation, streaming statistics, sweeps, hosts and checkpoints."""

@@ -1,0 +1,40 @@
+"""The normalised estimation error squared, for covariances of any rank."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxekf.core import linalg
+from jaxekf.core.aliases import Scalar, StateVector
+from jaxekf.core.covariance import Carried, Outer
+from jaxekf.transforms.active_set import dependence
+from jaxekf.transforms.base import Pinned
+
+
+def nees(error: StateVector, spread: Carried, pinned: Pinned | None) -> tuple[Scalar, Scalar]:
+    """eᵀP⁻e within the range of P, and the rank of P.
+
+    Rounding hides the rank of a projected covariance. So the directions that constraints have
+    pinned are taken out of the error and filled in P, which leaves a regular problem.
+    """
+    lost = jnp.zeros((), error.dtype)
+    if pinned is not None:
+        scale = jnp.where(pinned.variances > 0, pinned.variances, 0)
+        originals, index = pinned.normals, jnp.arange(len(pinned.normals))
+
+        def remove(carry: Any, j: Any) -> tuple[Any, Any]:
+            error, normals = carry
+            direction = scale * normals[j]
+            size = normals[j] @ direction
+            independent = size > dependence(error) * (originals[j] @ (scale * originals[j]))
+            weight = linalg.reciprocal(size, independent)
+            error = error - weight * (normals[j] @ error) * direction
+            normals = normals - jnp.outer(weight * (normals @ direction), normals[j])
+            return (error, normals), (direction, weight, independent)
+
+        (error, _), (directions, weights, counted) = linalg.over_rows(remove, (error, originals), index)
+        spread, lost = spread.plus(Outer(directions.T, weights)), counted.astype(error.dtype).sum()
+    lower, pivots = spread.factors()
+    whitened, kept = linalg.solve_unit_lower(lower, error), pivots != 0
+    total = (whitened * linalg.reciprocal(pivots, kept) * whitened).sum()
+    return total, kept.astype(error.dtype).sum() - lost

@@ -1,0 +1,96 @@
+"""Random numbers made inside the time loop, each addressed by (seed, run, step, slot).
+
+The generator is Threefry-2x32-20 (Salmon and others, 2011) in plain integer operations, which
+the engine fuses into the step. The seed and run are its key, and the step and slot its counter.
+"""
+
+import enum
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from jaxekf.core.aliases import Vector
+from jaxekf.core.functions import call
+from jaxekf.engine.elementary import log_of_positive, sin_and_cos_near_zero
+
+Words = UInt32[Array, "..."]
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = 0x1BD11BDA
+SLOTS_PER_PURPOSE = 2**28
+
+
+class Purpose(enum.IntEnum):
+    PROCESS = 0
+    MEASUREMENT = 1
+    INITIAL_STATE = 2
+    INITIAL_ERROR = 3
+
+
+@jax.jit
+def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Words, Words]:
+    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(_PARITY))
+    left, right = counter[0] + keys[0], counter[1] + keys[1]
+    for round_ in range(20):
+        bits = _ROTATIONS[round_ % 8]
+        left = left + right
+        right = ((right << np.uint32(bits)) | (right >> np.uint32(32 - bits))) ^ left
+        if round_ % 4 == 3:
+            block = round_ // 4 + 1
+            left = left + keys[block % 3]
+            right = right + keys[(block + 1) % 3] + np.uint32(block)
+    return left, right
+
+
+def uniform(words: tuple[Words, Words], dtype: Any) -> Float[Array, "..."]:
+    """In (0, 1], with a grain of 2⁻⁶² near 0."""
+    high, low = ((word >> np.uint32(1)).astype(np.int32).astype(dtype) for word in words)
+    return (high + (low + 0.5) * 2.0**-31) * 2.0**-31
+
+
+def normal_pair(radial: Any, angular: Any) -> tuple[Any, Any]:
+    """Box and Muller's two normals from two uniforms. The tails reach 9.3σ in either precision."""
+    radius = jnp.sqrt(jnp.abs(2 * log_of_positive(radial)))
+    quadrant = jnp.floor(4 * angular)
+    sine, cosine = sin_and_cos_near_zero((4 * angular - quadrant - 0.5) * (math.pi / 2))
+    radius = jnp.where((quadrant == 2) | (quadrant == 3), -radius, radius)
+    swapped = (quadrant == 1) | (quadrant == 3)
+    return radius * jnp.where(swapped, sine, cosine), radius * jnp.where(swapped, cosine, sine)
+
+
+class Stream(NamedTuple):
+    """The random numbers of one run."""
+
+    seed: Words
+    run: Words
+
+    def _words(self, step: Any, purpose: Purpose, slots: Any) -> tuple[Words, Words]:
+        slots = jnp.asarray(slots).astype(np.uint32) + np.uint32(purpose * SLOTS_PER_PURPOSE)
+        return threefry((self.seed, self.run), (jnp.asarray(step).astype(np.uint32), slots))
+
+    def draw(
+        self,
+        purpose: Purpose,
+        step: Any,
+        size: int,
+        dtype: Any,
+        sampler: Callable[..., Any] | None = None,
+        substep: Any = 0,
+    ) -> Vector:
+        """Standard normals, or else the draws of `sampler(key, shape)`."""
+        if sampler is not None:
+            data = jnp.stack(self._words(step, purpose, substep))
+            key = jax.random.wrap_key_data(data, impl="threefry2x32")
+            drawn = call("the noise sampler", sampler, key, (size,), dtype=dtype)
+            if drawn.shape != (size,):
+                raise ValueError(f"the noise sampler returned shape {drawn.shape}; expected ({size},)")
+            return drawn
+        pairs = -(-size // 2)
+        slots = 2 * (substep * pairs + jnp.arange(pairs))
+        uniforms = (uniform(self._words(step, purpose, slots + i), dtype) for i in (0, 1))
+        return jnp.stack(normal_pair(*uniforms), axis=1).reshape(-1)[:size]

@@ -1,0 +1,128 @@
+"""Make a study's runs, a round at a time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxekf.core.arrays import as_count, as_probability
+from jaxekf.engine import Plan, map_runs, memory
+from jaxekf.engine.plans import check_plan
+from jaxekf.studies import hosts
+from jaxekf.studies.experiment import Experiment
+from jaxekf.studies.simulation import as_seed, run_numbers
+from jaxekf.studies.study import Study
+from jaxekf.studies.tally import Tally, tally_of
+from jaxekf.studies.trial import Trial, run_trial
+
+# A round lasts about a second on a small CPU. Its size comes from the settings and never from a
+# clock, so that a resumed study adds the same numbers in the same order.
+_WORK_PER_ROUND = 2**28
+_ACCELERATOR_FACTOR = 64
+_FEWEST_RUNS, _MOST_RUNS = 2**8, 2**16
+_STORED_ERRORS_PER_ROUND = 2**21
+_BAR_DELAY = 3.0
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """The options of a study that say how its runs are made and kept."""
+
+    experiment: Experiment
+    seed: int = 0
+    confidence: float = 0.95
+    quantiles: bool = False
+    keep_runs: bool = False
+    chunk: int | None = None
+    plan: Plan = "auto"
+    # The function of one run and its first arguments, if not `run_trial` on the experiment.
+    trial: tuple[Callable[..., Trial], Any] | None = None
+
+    def __post_init__(self) -> None:
+        if not self.experiment.filters:
+            raise ValueError("filters is empty; a study needs at least one")
+        as_seed(self.seed)
+        as_probability("confidence", self.confidence)
+        check_plan(self.plan)
+        if self.chunk is not None:
+            as_count("chunk", self.chunk, most=2**24)
+
+    @property
+    def size(self) -> int:
+        if self.chunk is not None:
+            return int(self.chunk)
+        n, passes = len(self.experiment.prior.mean), self.experiment.steps * len(self.experiment.filters)
+        size = np.clip(_WORK_PER_ROUND // (passes * max(n * n, 8)), _FEWEST_RUNS, _MOST_RUNS)
+        if jax.default_backend() != "cpu":
+            size *= _ACCELERATOR_FACTOR * jax.local_device_count()
+        if self.quantiles:
+            size = min(size, max(_STORED_ERRORS_PER_ROUND // (passes * n), 64))
+        return jax.process_count() * 2 ** int(np.log2(size))
+
+    @property
+    def bytes_of_sums(self) -> int:
+        n, filters = len(self.experiment.prior.mean), len(self.experiment.filters)
+        return 8 * filters * self.experiment.steps * (4 * n + 8)
+
+    def check_memory(self, runs: int) -> None:
+        n, filters = len(self.experiment.prior.mean), len(self.experiment.filters)
+        # Threads and merges hold several copies at once.
+        memory.require(8 * self.bytes_of_sums, "The statistics by step alone are too large: use fewer steps.")
+        if self.keep_runs:
+            advice = "Leave keep_runs off: quantiles and the worst runs are kept without it."
+            memory.require(3 * 8 * runs * filters * (2 * n + 4), advice)
+
+    def split(self, runs: range) -> Iterator[range]:
+        """The last round takes the remainder too, since a short one would compile anew."""
+        size = self.size
+        while runs:
+            length = size if len(runs) >= 2 * size else len(runs)
+            yield runs[:length]
+            runs = runs[length:]
+
+    def study(self, runs: range, totals: Tally) -> Study:
+        experiment = self.experiment
+        header = {
+            "seed": int(self.seed),
+            "runs": [[runs.start, runs.stop]] if runs else [],
+            "steps": experiment.steps,
+            "dtype": experiment.dtype.name,
+            "filters": list(experiment.names),
+            "states": list(experiment.state_names),
+            "scored": list(experiment.scored),
+            "divergence": None if experiment.divergence is None else float(experiment.divergence),
+            "confidence": float(self.confidence),
+            "quantiles": bool(self.quantiles),
+            "keep_runs": bool(self.keep_runs),
+        }
+        return Study(header, totals, experiment)
+
+    def empty(self) -> Study:
+        return self.study(range(0), {})
+
+    def make(self, runs: range) -> Study:
+        """The study of one round, shared between the processes."""
+        own, totals = hosts.own_share(runs), Tally()
+        if own:
+            function, first = self.trial or (run_trial, self.experiment)
+            arguments = (first, as_seed(self.seed), run_numbers(own), bool(self.quantiles))
+            advice = "Pass a smaller chunk=, or leave quantiles off."
+            trial = map_runs(function, *arguments, runs=len(own), plan=self.plan, advice=advice)
+            totals = tally_of(self.experiment, trial, own, self.keep_runs)
+        return self.study(runs, hosts.combine(totals))
+
+    def make_all(self, runs: range) -> Study:
+        study = self.empty()
+        for part in self.split(runs):
+            study = study.merge(self.make(part))
+        return study
+
+
+def progress_bar(progress: bool | None, total: int, done: int = 0, unit: str = "run") -> Any:
+    """By default the bar appears after a few seconds, and only on a terminal or in a notebook."""
+    hidden = True if not hosts.is_first() else None if progress is None else not progress
+    delay = 0 if progress else _BAR_DELAY
+    return tqdm(total=total, initial=done, unit=unit, unit_scale=True, disable=hidden, delay=delay, leave=False)

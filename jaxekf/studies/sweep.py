@@ -1,0 +1,179 @@
+"""A study at every point of a grid."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxekf.core.arrays import as_finite, default_float, warn_if_narrowed
+from jaxekf.core.tables import Table, Tabular, number
+from jaxekf.engine import Plan, memory
+from jaxekf.studies import export
+from jaxekf.studies.archive import PathLike
+from jaxekf.studies.experiment import Experiment
+from jaxekf.studies.rounds import Rounds, progress_bar
+from jaxekf.studies.simulation import run_range
+from jaxekf.studies.study import Study
+from jaxekf.studies.trial import Trial, run_trial
+
+_MOST_PRINTED = 40
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep(Tabular):
+    """What `sweep` returns. `result[i, j]` and `result.at(name=value, ...)` give a `Study`.
+
+    Attributes:
+        grid: the values along each axis, by name.
+    """
+
+    grid: Mapping[str, np.ndarray]
+    _studies: Sequence[Study]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.grid.values()))
+
+    def __getitem__(self, index: int | tuple[int, ...]) -> Study:
+        return self._studies[np.arange(len(self._studies)).reshape(self.shape)[index]]
+
+    def at(self, **point: float) -> Study:
+        if point.keys() != self.grid.keys():
+            raise ValueError(f"give one value for each of {list(self.grid)}; got {list(point)}")
+        index = []
+        for name, values in self.grid.items():
+            index.append(int(np.abs(values - point[name]).argmin()))
+            if not math.isclose(values[index[-1]], point[name], rel_tol=1e-6):
+                raise ValueError(f"{name}={point[name]} is not on the grid, which has {values}")
+        return self[tuple(index)]
+
+    def map(self, statistic: Callable[[Study], Any]) -> np.ndarray:
+        """The statistic at each point, with the grid's axes first. An `Estimate` adds an axis of 3."""
+        values = np.array([statistic(study) for study in self._studies])
+        return values.reshape(*self.shape, *values.shape[1:])
+
+    def _summaries(self) -> dict[str, np.ndarray]:
+        """Arrays over the grid's axes and the filters."""
+        statistics: dict[str, Callable[[Study, str], Any]] = {
+            "rmse": lambda study, name: study[name].run_rmse(),
+            "diverged": lambda study, name: study[name].diverged,
+            "escaped": lambda study, name: study.escaped,
+        }
+        found = {"completed": self.map(lambda study: [stats.completed for stats in study.values()])}
+        for title, statistic in statistics.items():
+            values = self.map(lambda study, of=statistic: [of(study, name) for name in study])  # type: ignore[misc]
+            found |= {title + end: values[..., i] for i, end in enumerate(("", "_low", "_high"))}
+        return found
+
+    def _axes(self) -> dict[str, np.ndarray]:
+        return {**self.grid, "filter": np.array(list(self._studies[0]), object)}
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        axes, summaries = self._axes(), self._summaries()
+        if clash := self.grid.keys() & {*summaries, "filter"}:
+            raise ValueError(f"the grid's {sorted(clash)} has the name of a statistic; rename it")
+        labels = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
+        return {name: array.ravel() for name, array in (labels | summaries).items()}
+
+    def to_pandas(self) -> Any:
+        """A row for each point and filter."""
+        return export.optional("pandas", "export").DataFrame(self._columns())
+
+    def to_csv(self, path: PathLike) -> None:
+        export.write_csv(path, self._columns())
+
+    def to_xarray(self) -> Any:
+        arrays = {name: (list(self._axes()), array) for name, array in self._summaries().items()}
+        return export.optional("xarray", "export").Dataset(arrays, self._axes())
+
+    def tables(self) -> Sequence[Table]:
+        first = self._studies[0]
+        rows = [
+            [
+                *(number(values[i], 4) for values, i in zip(self.grid.values(), index, strict=True)),
+                *(name, stats.run_rmse(), stats.diverged.as_percent(), f"{stats.completed:,}"),
+                f"{number(100 * study.escaped.value)}%",
+            ]
+            for index, study in zip(np.ndindex(self.shape), self._studies, strict=True)
+            for name, stats in study.items()
+        ]
+        header = [*self.grid, "filter", "RMSE", "diverged", "completed", "escaped"]
+        title = f"{first.runs:,} runs of {first.steps:,} steps at each point, seed {first.seed}"
+        return [Table(title, header, rows)]
+
+    def __repr__(self) -> str:
+        (table,) = self.tables()
+        left = len(table.rows) - _MOST_PRINTED
+        notes = [f"And {left:,} more rows; to_pandas() has them all."] if left > 0 else []
+        return Table(table.title, table.header, table.rows[:_MOST_PRINTED], notes).text()
+
+
+def _built(build: Callable[..., Experiment], point: Mapping[str, Any]) -> Experiment:
+    experiment = build(**point)
+    if not isinstance(experiment, Experiment):
+        raise TypeError(f"build must return an Experiment; got {type(experiment).__name__}")
+    return experiment
+
+
+def _trial_at(where: tuple[Any, Mapping[str, Any]], *args: Any) -> Trial:
+    try:
+        experiment = _built(*where)
+    except (jax.errors.JAXTypeError, ValueError) as error:
+        raise TypeError(
+            "build is traced with the grid's values, so that one compilation serves all points. "
+            "Use jax.numpy on them, and keep counts such as steps or iterations out of the grid."
+        ) from error
+    return run_trial(experiment, *args)
+
+
+def sweep(
+    build: Callable[..., Experiment],
+    grid: Mapping[str, Any],
+    *,
+    runs: int,
+    seed: int = 0,
+    confidence: float = 0.95,
+    progress: bool | None = None,
+    chunk: int | None = None,
+    plan: Plan = "auto",
+) -> Sweep:
+    """Run `build(**point)` at every point of the grid, compiled once, with the same noise at each.
+
+    Args:
+        build: takes one number for each name in the grid, and returns an `Experiment`.
+        grid: the values of each number. The other arguments are those of `monte_carlo`.
+
+    >>> from jaxekf import EKF, Experiment, Fade, Gaussian, Model
+    >>> walk = Model(lambda x, u, t: x, lambda x, u, t: x, Q=1, R=1)
+    >>> def build(factor):
+    ...     return Experiment(walk, EKF(walk, Fade(factor)), Gaussian(0, 1), steps=20)
+    >>> sweep(build, {"factor": [1.0, 1.5]}, runs=100).map(lambda s: s["EKF"].mse[-1]).shape
+    (2,)
+    """
+    if not isinstance(grid, Mapping) or not grid:
+        raise TypeError(f"grid must be a dictionary of names and their values; got {grid!r}")
+    axes = {name: np.atleast_1d(as_finite(f"grid[{name!r}]", values, 1)) for name, values in grid.items()}
+    shape, wanted = tuple(map(len, axes.values())), run_range(0, runs)
+    if 0 in shape:
+        raise ValueError(f"grid has an axis without values; its shape is {shape}")
+
+    def rounds_at(index: tuple[int, ...]) -> Rounds:
+        point = {name: float(values[i]) for (name, values), i in zip(axes.items(), index, strict=True)}
+        numbers = {name: default_float().type(value) for name, value in point.items()}
+        trial = (_trial_at, (Partial(build), numbers))
+        return Rounds(_built(build, point), seed, confidence, chunk=chunk, plan=plan, trial=trial)
+
+    first = rounds_at((0,) * len(shape))
+    warn_if_narrowed(first.experiment)
+    memory.require(math.prod(shape) * first.bytes_of_sums, "Sweep a smaller grid, or fewer steps.")
+    points = [rounds_at(index) for index in np.ndindex(shape)]  # so a bad one fails before any work
+    with progress_bar(progress, len(points), unit="point") as bar:
+        studies = []
+        for rounds in points:
+            studies.append(rounds.make_all(wanted))
+            bar.update()
+    return Sweep(axes, studies)

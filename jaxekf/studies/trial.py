@@ -1,0 +1,101 @@
+"""One run of a study: the plant, every filter and the statistics, in one loop."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxekf.core.aliases import Flag, Scalar, StateVector
+from jaxekf.core.status import Status
+from jaxekf.drivers.timeline import Timeline
+from jaxekf.engine import Summed
+from jaxekf.filters.record import Record
+from jaxekf.studies.experiment import Experiment
+from jaxekf.studies.nees import nees
+from jaxekf.studies.simulation import plant_of
+
+_DIVERGED_NEES = 1e4
+
+
+class Outcome(NamedTuple):
+    """How one filter did in one run."""
+
+    squares: StateVector  # the squared errors, summed over the steps
+    last_error: StateVector
+    last_nees: Scalar
+    violation: Scalar  # the largest
+    status: Status
+
+
+class Trial(NamedTuple):
+    escaped: Flag
+    outcomes: list[Outcome]
+    diverged: list[Flag]
+    sums: Any  # for each filter, what is summed over the runs at each step
+    errors: Any  # for each filter, the errors at each step, if asked for
+
+
+def scored_sum(experiment: Experiment, squares: Any) -> Any:
+    return sum(squares[..., index] for index in experiment.scored)
+
+
+def _observe(experiment: Experiment, x: StateVector, record: Record) -> dict[str, Any]:
+    """What is summed over the runs."""
+    step = record.final
+    error = step.model.wrap_state(experiment.plant.wrap_state(step.estimate.mean - x))
+    squares = error * error
+    normalised, rank = nees(error, step.estimate.spread, step.pinned)
+    seen = {
+        "count": jnp.ones((), x.dtype),
+        "error": error,
+        "square": squares,
+        "fourth": squares * squares,
+        "norm_fourth": scored_sum(experiment, squares) ** 2,
+        "nees": normalised,
+        "nees_dof": rank,
+        "nis": record.nis,
+        "nis_dof": record.dof,
+    }
+    if "violation" in step.extras:
+        seen["violation"] = step.extras["violation"].max()
+        seen["active"] = step.extras["active"].any().astype(x.dtype)
+    if "fading" in step.extras:
+        seen["fading"] = step.extras["fading"]
+    return seen
+
+
+def run_trial(experiment: Experiment, seed: Any, run: Any, keep_errors: bool) -> Trial:
+    plant = plant_of(experiment, seed, run)
+    experiment, x = plant.experiment, plant.first_state()
+
+    def step(carry: Any, now: Timeline) -> tuple[Any, Any]:
+        x, index, escaped, before = carry
+        y = plant.measure(x, index, now)
+        escaped |= plant.has_escaped(x, y, index, now)
+        after, sums, errors = [], [], []
+        for filter, (state, so_far) in zip(experiment.filters, before, strict=True):
+            state, record = filter.advance(state, y, *plant.filter_clock(filter.model, index, now))
+            seen, counts = _observe(experiment, x, record), record.status.ok & ~escaped
+            violation = jnp.maximum(so_far.violation, seen.get("violation", 0))
+            squares = so_far.squares + seen["square"]
+            after.append((state, Outcome(squares, seen["error"], seen["nees"], violation, record.status)))
+            sums.append({name: jnp.where(counts, value, 0) for name, value in seen.items()})
+            errors.append(jnp.where(counts, seen["error"], jnp.nan) if keep_errors else None)
+        return (plant.move(x, index, now), index + 1, escaped, after), (sums, errors)
+
+    first_input = jax.tree.map(lambda u: u[0], experiment.timeline.u)
+    zero = jnp.zeros((), x.dtype)
+    blank = Outcome(jnp.zeros_like(x), jnp.zeros_like(x), zero, zero, Status.healthy())
+    starts = [(filter.start(plant.filter_prior(), first_input), blank) for filter in experiment.filters]
+    start = (x, jnp.asarray(0), jnp.asarray(False), starts)
+    (_, _, escaped, ends), (sums, errors) = lax.scan(step, start, experiment.timeline, experiment.steps)
+
+    def has_diverged(outcome: Outcome) -> Flag:
+        if experiment.divergence is None:
+            return ~outcome.status.ok | ~(outcome.last_nees <= _DIVERGED_NEES)
+        norm = jnp.sqrt(scored_sum(experiment, outcome.last_error**2))
+        return ~outcome.status.ok | ~(norm <= experiment.divergence)
+
+    outcomes = [outcome for _, outcome in ends]
+    return Trial(escaped, outcomes, list(map(has_diverged, outcomes)), Summed(sums), errors)

@@ -1,9 +1,23 @@
 """Extended Kalman filters with constraints and fading, and Monte Carlo studies of them."""
 
+from jaxekf import plots, systems
+from jaxekf.analysis.consistency import Consistency, check_consistency
+from jaxekf.analysis.cramer_rao import CramerRao, cramer_rao
+from jaxekf.analysis.fit import Fit, fit
+from jaxekf.analysis.observability import Observability, observability
+from jaxekf.analysis.stability import StabilityReport, stability
+from jaxekf.analysis.stability_map import (
+    StabilityLimit,
+    StabilityMap,
+    stability_limit,
+    stability_map,
+)
+from jaxekf.analysis.tune import Tuning, tune
 from jaxekf.core.continuous import ContinuousModel
 from jaxekf.core.gaussian import Belief, Gaussian
 from jaxekf.core.model import Model
 from jaxekf.core.status import Fault, Status
+from jaxekf.core.version import VERSION
 from jaxekf.drivers.dataset import pad
 from jaxekf.drivers.result import Result
 from jaxekf.drivers.run import run
@@ -13,17 +27,6 @@ from jaxekf.filters.extended import EKF, OneStepEKF
 from jaxekf.filters.kalman_bucy import KalmanBucy
 from jaxekf.filters.record import FilterState, StepInfo
 from jaxekf.filters.unscented import UKF
-from jaxekf.transforms.adaptive_fade import AdaptiveFade
-from jaxekf.transforms.base import Step, Transform
-from jaxekf.transforms.constraints import Bounds, Equality, Inequality, LinearEquality, LinearInequality
-from jaxekf.transforms.fade import Fade
-from jaxekf.transforms.fading_rules import ChiSquareTriggered, Evidence, FadingRule, StrongTracking, TraceMatching, Xia
-from jaxekf.transforms.gate import Gate
-from jaxekf.transforms.multiple_projection import MultipleProjection
-from jaxekf.transforms.project import Project
-from jaxekf.transforms.truncate import Truncate
-from jaxekf import systems
-from jaxekf.core.version import VERSION as __version__
 from jaxekf.studies.experiment import Experiment
 from jaxekf.studies.intervals import Estimate
 from jaxekf.studies.monte_carlo import Interrupted, monte_carlo
@@ -31,3 +34,96 @@ from jaxekf.studies.simulation import Replay, Simulation, simulate
 from jaxekf.studies.statistics import Statistics
 from jaxekf.studies.study import Study, load
 from jaxekf.studies.sweep import Sweep, sweep
+from jaxekf.transforms.adaptive_fade import AdaptiveFade
+from jaxekf.transforms.base import Step, Transform
+from jaxekf.transforms.constraints import (
+    Bounds,
+    Equality,
+    Inequality,
+    LinearEquality,
+    LinearInequality,
+)
+from jaxekf.transforms.fade import Fade
+from jaxekf.transforms.fading_rules import (
+    ChiSquareTriggered,
+    Evidence,
+    FadingRule,
+    StrongTracking,
+    TraceMatching,
+    Xia,
+)
+from jaxekf.transforms.gate import Gate
+from jaxekf.transforms.multiple_projection import MultipleProjection
+from jaxekf.transforms.project import Project
+from jaxekf.transforms.truncate import Truncate
+
+__version__ = VERSION
+
+__all__ = [
+    "EKF",
+    "UKF",
+    "AdaptiveFade",
+    "Belief",
+    "Bounds",
+    "ChiSquareTriggered",
+    "Consistency",
+    "ContinuousModel",
+    "CramerRao",
+    "Equality",
+    "Estimate",
+    "Evidence",
+    "Experiment",
+    "Fade",
+    "FadingRule",
+    "Fault",
+    "Filter",
+    "FilterState",
+    "Fit",
+    "Gate",
+    "Gaussian",
+    "Inequality",
+    "Interrupted",
+    "KalmanBucy",
+    "LinearEquality",
+    "LinearInequality",
+    "Model",
+    "MultipleProjection",
+    "Observability",
+    "OneStepEKF",
+    "Project",
+    "Replay",
+    "Result",
+    "Simulation",
+    "StabilityLimit",
+    "StabilityMap",
+    "StabilityReport",
+    "Statistics",
+    "Status",
+    "Step",
+    "StepInfo",
+    "StrongTracking",
+    "Study",
+    "Sweep",
+    "TraceMatching",
+    "Transform",
+    "Truncate",
+    "Tuning",
+    "Xia",
+    "check_consistency",
+    "cramer_rao",
+    "fit",
+    "load",
+    "monte_carlo",
+    "observability",
+    "pad",
+    "plots",
+    "run",
+    "simulate",
+    "smooth",
+    "stability",
+    "stability_limit",
+    "stability_map",
+    "sweep",
+    "systems",
+    "tune",
+]

@@ -42,11 +42,15 @@ def as_array(name: str, value: Any) -> Any:
         try:
             array = _missing_to_nan(value)
         except ValueError as error:
-            raise ValueError(f"{name} must be a rectangular array: its rows differ in length") from error
+            raise ValueError(
+                f"{name} must be a rectangular array: its rows differ in length"
+            ) from error
         if array.dtype.kind == "f" and not hasattr(value, "shape"):
             array = array.astype(default_float())
     if array.dtype.kind not in "biu" and not jnp.issubdtype(array.dtype, jnp.floating):
-        raise TypeError(f"{name} must hold real numbers; got {type(value).__name__} of {array.dtype}")
+        raise TypeError(
+            f"{name} must hold real numbers; got {type(value).__name__} of {array.dtype}"
+        )
     return array
 
 

@@ -62,12 +62,19 @@ class ContinuousModel(BaseModel):
     ) -> None:
         f = as_function("f", f)
         super().__init__(f, h, Q, R, state_angles, measurement_angles, state_names)
-        self.dt, self.tolerance = _optional_positive("dt", dt), _optional_positive("tolerance", tolerance)
+        self.dt, self.tolerance = (
+            _optional_positive("dt", dt),
+            _optional_positive("tolerance", tolerance),
+        )
         self.substeps = as_count("substeps", substeps, 4, 2**20)
         if self.substeps % 4:
             raise ValueError(f"substeps must be a multiple of 4; got {substeps}")
-        if solver is not None and not hasattr(solver, "term_structure") or isinstance(solver, type):
-            raise TypeError(f"solver must be a Diffrax solver, such as diffrax.Kvaerno5(); got {solver!r}")
+        if (solver is not None and not hasattr(solver, "term_structure")) or isinstance(
+            solver, type
+        ):
+            raise TypeError(
+                f"solver must be a Diffrax solver, such as diffrax.Kvaerno5(); got {solver!r}"
+            )
         self.solver = solver
         self.scheme = one_of("scheme", scheme, ("heun", "euler", None))
 

@@ -115,7 +115,9 @@ class Carried(Covariance):
         """P⁻¹ right, by a generalised inverse where P is singular."""
         lower, pivots = self.factors()
         inverse = linalg.reciprocal(pivots, pivots != 0)
-        return linalg.solve_unit_upper(lower.T, inverse[:, None] * linalg.solve_unit_lower(lower, right))
+        return linalg.solve_unit_upper(
+            lower.T, inverse[:, None] * linalg.solve_unit_lower(lower, right)
+        )
 
 
 class Full(Carried):
@@ -154,7 +156,9 @@ class Full(Carried):
         return Full(linalg.mirror(sum((noise.matrix for noise in noises), moved)))
 
     def observe(self, row: StateVector, noise: Scalar, used: Flag) -> Observation:
-        cross = linalg.mirror(self.entries) @ row
+        # Mirroring halves a small matrix's work, and would cost a large one a pass of its own.
+        small = len(row) <= linalg.MOST_UNROLLED
+        cross = row @ (linalg.mirror(self.entries) if small else self.entries)
         variance = row @ cross
         precision = linalg.reciprocal(variance + noise, used & (variance + noise > 0))
         gain = cross * precision

@@ -63,7 +63,13 @@ def agree(start: Belief, fine: Belief, coarse: Belief, tolerance: Scalar, order:
 
 
 def with_diffrax(
-    solver: Any, drift: Drift, density: Density, x: StateVector, scale: StateVector, dt: Scalar, tolerance: Any
+    solver: Any,
+    drift: Drift,
+    density: Density,
+    x: StateVector,
+    scale: StateVector,
+    dt: Scalar,
+    tolerance: Any,
 ) -> tuple[StateVector, StateMatrix, Full, Flag]:
     """As `fixed_steps`, by a Diffrax solver, with whether it succeeded.
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxekf.core.aliases import Flag, Matrix, StateMatrix, StateVector, Vector
 
 # Up to this many rows a loop is written out, which lets the engine drop structural zeros.
-_MOST_UNROLLED = 12
+MOST_UNROLLED = 12
 
 
 def epsilon(like: Any) -> float:
@@ -28,7 +28,14 @@ def rounding(like: Any) -> float:
     return 16 * epsilon(like)
 
 
-def over_rows(body: Callable[..., Any], carry: Any, rows: Any, *, most_unrolled: int = _MOST_UNROLLED, reverse: bool = False) -> Any:
+def over_rows(
+    body: Callable[..., Any],
+    carry: Any,
+    rows: Any,
+    *,
+    most_unrolled: int = MOST_UNROLLED,
+    reverse: bool = False,
+) -> Any:
     """`lax.scan` over the rows of small arrays."""
     count = len(jax.tree.leaves(rows)[0])
     return lax.scan(body, carry, rows, unroll=count <= most_unrolled, reverse=reverse)

@@ -64,7 +64,9 @@ def evaluate(
         return Outer(value, jnp.ones(value.shape[1], x.dtype))
     if value.shape not in ((), (size,), (size, size)):
         matrix = f"a gain of {size} rows" if is_gain else f"({size}, {size})"
-        raise ValueError(f"{name} has shape {value.shape}; expected a number, ({size},) or {matrix}")
+        raise ValueError(
+            f"{name} has shape {value.shape}; expected a number, ({size},) or {matrix}"
+        )
     if value.ndim == 2:
         return Full.symmetrised(value)
     return Diagonal(jnp.broadcast_to(value**2 if is_gain else value, (size,)))

@@ -56,7 +56,8 @@ _MESSAGES = {
         "without uncertainty. Give R or Q some variance"
     ),
     Fault.PRECISION_LOST: (
-        'the full covariance lost all its digits in an update. Use covariance="factored"'
+        'the full covariance lost all its digits in an update. Use covariance="factored", '
+        "unless the covariance was growing without bound, which is divergence"
     ),
     Fault.INFEASIBLE: (
         "no state meets the constraints, or none that the covariance allows. Check them, make "
@@ -96,7 +97,9 @@ class Status(eqx.Module):
         for failed, fault in reversed(checks):
             code = jnp.where(failed, fault.value, code)
         fresh = self.ok & (code != Fault.OK.value)
-        return Status(jnp.where(self.ok, code, self.code), jnp.where(fresh, step.astype("int32"), self.step))
+        return Status(
+            jnp.where(self.ok, code, self.code), jnp.where(fresh, step.astype("int32"), self.step)
+        )
 
     def raise_if_failed(self) -> None:
         """Raise a `RuntimeError` that names the failed runs, if there are any."""

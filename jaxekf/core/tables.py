@@ -66,14 +66,20 @@ class Table:
         def clean(texts: Sequence[Any]) -> list[str]:
             return [escape(printable(text)) for text in texts]
 
-        return clean([self.title])[0], list(map(clean, [self.header, *self.rows])), clean(self.notes)
+        return (
+            clean([self.title])[0],
+            list(map(clean, [self.header, *self.rows])),
+            clean(self.notes),
+        )
 
     def text(self) -> str:
         title, rows, notes = self._escaped(str)
         widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
         rows.insert(1, ["-" * width for width in widths])
         lines = [
-            "  ".join(cell + " " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True))
+            "  ".join(
+                cell + " " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)
+            )
             for row in rows
         ]
         notes = [textwrap.fill(note, _NOTE_WIDTH) for note in notes]

@@ -83,7 +83,9 @@ def update(spread: Carried, output: Linearization, innovation: Vector, observed:
         # A variance that cancels to rounding is exactly 0 if a measurement had no noise.
         cancelled = (after.variances < tiny * variances) & (variances > 0)
         checks += ((cancelled.any() & ~(observed & (noises <= 0)).any(), Fault.PRECISION_LOST),)
-        after = Full(jnp.where(np.eye(len(shift), dtype=bool) & cancelled, 0, linalg.mirror(after.matrix)))
+        after = Full(
+            jnp.where(np.eye(len(shift), dtype=bool) & cancelled, 0, linalg.mirror(after.matrix))
+        )
     dof = observed.astype(shift.dtype).sum()
     log_likelihood = -(nis.sum() + log_variances.sum() + dof * math.log(math.tau)) / 2
     return Update(shift, after, nis.sum(), dof, log_likelihood, whitened, checks)

@@ -27,7 +27,9 @@ class Dataset(NamedTuple):
     prior: Gaussian
     ys: Any
     timeline: Timeline
-    length: Any
+    length: Any = None
+    # Without gaps a linear model's covariance is the same in every run, and is computed once.
+    gaps: bool = True
 
 
 def pad(sequences: Sequence[Any]) -> np.ndarray:
@@ -64,11 +66,21 @@ def _as_measurements(ys: Any) -> Any:
     return ys
 
 
+def _may_have_gaps(ys: Any) -> bool:
+    if is_traced(ys) or ys.ndim == 2:
+        return True
+    if isinstance(ys, jax.Array) and any(device.platform != "cpu" for device in ys.devices()):
+        return True
+    return bool(np.isnan(np.asarray(ys).min()))
+
+
 def _as_lengths(lengths: Any, steps: int) -> Any:
     lengths = as_array("lengths", lengths)
     in_range = is_traced(lengths) or np.all((lengths >= 1) & (lengths <= steps))
     if lengths.ndim > 1 or lengths.dtype.kind not in "iu" or not in_range:
-        raise ValueError(f"lengths must be whole numbers from 1 to {steps}, one a run; got {lengths}")
+        raise ValueError(
+            f"lengths must be whole numbers from 1 to {steps}, one a run; got {lengths}"
+        )
     return PerRun(lengths) if lengths.ndim else lengths
 
 
@@ -107,9 +119,19 @@ def prepare(
     timeline = make_timeline(inputs, times, steps, batched)
     length = None if lengths is None else _as_lengths(lengths, steps)
     if isinstance(length, PerRun) and not batched:
-        raise ValueError(f"lengths is for a batch, but ys has shape {ys.shape}, not (runs, steps, m)")
-    data = Dataset(marked, PerRun(ys) if ys.ndim == 3 else ys, timeline, length)
-    runs = _count_runs(ys=data.ys, prior=marked, inputs=timeline.u, times=timeline.t, lengths=length)
+        raise ValueError(
+            f"lengths is for a batch, but ys has shape {ys.shape}, not (runs, steps, m)"
+        )
+    data = Dataset(
+        marked,
+        PerRun(ys) if ys.ndim == 3 else ys,
+        timeline,
+        length,
+        length is not None or _may_have_gaps(ys),
+    )
+    runs = _count_runs(
+        ys=data.ys, prior=marked, inputs=timeline.u, times=timeline.t, lengths=length
+    )
     return data, runs
 
 

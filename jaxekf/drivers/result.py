@@ -42,9 +42,12 @@ class Result(eqx.Module):
     A: Float[Array, "*runs steps n n"] | None = None
     C: Float[Array, "*runs steps m n"] | None = None
     extras: dict[str, Any] = eqx.field(default_factory=dict)
+    state_names: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __getattr__(self, name: str) -> Any:
         extras = self.__dict__.get("extras", {})
         if name in extras:
             return extras[name]
-        raise AttributeError(f"the result has no {name!r}; if a transform offers it, list it in save=")
+        raise AttributeError(
+            f"the result has no {name!r}; if a transform offers it, list it in save="
+        )

@@ -17,7 +17,9 @@ from jaxekf.filters.base import Filter
 from jaxekf.filters.record import QUANTITIES, FilterState, Record
 
 DEFAULT_SAVE = ("mean", "cov", "log_likelihood")
-SAVE_LESS = 'Save less: save=("mean",) keeps only the means, and save=("final",) only the last estimate.'
+SAVE_LESS = (
+    'Save less: save=("mean",) keeps only the means, and save=("final",) only the last estimate.'
+)
 
 
 def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
@@ -46,8 +48,10 @@ def forward(
             inside = number < data.length
             y, timeline = jnp.where(inside, y, jnp.nan), choose(inside, timeline, opening)
             if timeline.dt is not None:
-                timeline = timeline._replace(dt=jnp.where(jnp.isnan(timeline.dt), last_dt, timeline.dt))
-        following, record = filter.advance(state, y, *timeline)
+                timeline = timeline._replace(
+                    dt=jnp.where(jnp.isnan(timeline.dt), last_dt, timeline.dt)
+                )
+        following, record = filter.advance(state, y, *timeline, data.gaps)
         summary = (record.status, total + record.log_likelihood, (record.mean, record.cov))
         kept = keep(record, following)
         if data.length is not None:
@@ -60,7 +64,9 @@ def forward(
         last_dt = jnp.nan_to_num(data.timeline.dt[jnp.maximum(data.length - 2, 0)])
         opening = opening._replace(dt=jnp.zeros_like(last_dt))
     summary = (state.status, jnp.zeros((), data.ys.dtype), (state.mean, state.cov))
-    (_, (status, total, last), _), kept = lax.scan(step, (state, summary, 0), (data.ys, data.timeline))
+    (_, (status, total, last), _), kept = lax.scan(
+        step, (state, summary, 0), (data.ys, data.timeline)
+    )
     return status, blank(total, status.ok), Gaussian(*blank(last, status.ok)), kept
 
 
@@ -74,22 +80,33 @@ def as_save(save: Any) -> tuple[str, ...]:
 def read_steps(record: Record, save: Sequence[str]) -> dict[str, Any]:
     offered = (*QUANTITIES, *record.final.extras)
     if unknown := set(save) - {*offered, "final", "status"}:
-        raise ValueError(f"cannot save {sorted(unknown)}; this filter offers final, {', '.join(offered)}")
-    return {name: record.read(name) for name in save if name in offered and name != "log_likelihood"}
+        raise ValueError(
+            f"cannot save {sorted(unknown)}; this filter offers final, {', '.join(offered)}"
+        )
+    return {
+        name: record.read(name) for name in save if name in offered and name != "log_likelihood"
+    }
 
 
 def assemble(
-    save: Sequence[str], status: Status, total: Scalar, final: Gaussian, steps: dict[str, Any]
+    filter: Filter,
+    save: Sequence[str],
+    status: Status,
+    total: Scalar,
+    final: Gaussian,
+    steps: dict[str, Any],
 ) -> Result:
     whole = {"log_likelihood": total, "final": final}
     fields = {name: value for name, value in (whole | steps).items() if name in save}
     extras = {name: fields.pop(name) for name in steps if name not in QUANTITIES}
-    return Result(status, **fields, extras=extras)
+    return Result(status, **fields, extras=extras, state_names=filter.model.names(len(final.mean)))
 
 
 def run_one(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result:
     filter, data = in_working_type(filter, data)
-    return assemble(save, *forward(filter, data, lambda record, _: read_steps(record, save)))
+    return assemble(
+        filter, save, *forward(filter, data, lambda record, _: read_steps(record, save))
+    )
 
 
 def run(

@@ -63,7 +63,17 @@ def _smooth_one(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result:
         mean = filtered.mean + gain @ model.wrap_state(later.mean - predicted)
         smoothed = Belief(mean, left.plus(through(gain, later.spread)))
         smoothed = choose(index < length - 1, smoothed, filtered)
-        now = Step(model, smoothed, smoothed, index, timeline.u, *clock(model, index, *timeline[1:]), y, ~jnp.isnan(y))
+        now = Step(
+            model,
+            smoothed,
+            smoothed,
+            index,
+            timeline.u,
+            *clock(model, index, *timeline[1:]),
+            y,
+            ~jnp.isnan(y),
+            ~jnp.isnan(y),
+        )
         now = filter.estimate(now, list(states))
         status = choose(index < length, status.after(now.checks, index), status)
         shown = {"mean": now.estimate.mean, "cov": now.estimate.cov, **now.extras}
@@ -73,7 +83,7 @@ def _smooth_one(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result:
     first = jax.tree.map(lambda part: part[0], kernels)
     items = (jnp.arange(steps), data.ys, data.timeline, kernels)
     (_, status), shown = lax.scan(step, (first[0], status), items, reverse=True)
-    return assemble(save, status, total, final, saved | shown)
+    return assemble(filter, save, status, total, final, saved | shown)
 
 
 def smooth(
@@ -105,4 +115,6 @@ def smooth(
                 f"smooth cannot take this {type(transform).__name__}, which changes what the "
                 'filter carries. Give constraints feedback="none", and raise Q instead of fading.'
             )
-    return map_runs(_smooth_one, filter, data, as_save(save), runs=runs, plan=plan, advice=SAVE_LESS)
+    return map_runs(
+        _smooth_one, filter, data, as_save(save), runs=runs, plan=plan, advice=SAVE_LESS
+    )

@@ -48,7 +48,9 @@ def make_timeline(inputs: Any, times: Any, steps: int, batched: bool) -> Timelin
         if u.ndim == 0 or u.shape[per_run] != steps:
             shapes = f"({steps},) or ({steps}, p)" + (f", or (runs, {steps}, p)" if batched else "")
             short = u.ndim and u.shape[per_run] == steps - 1
-            hint = ". The last row goes to h at the last step: repeat the row before" if short else ""
+            hint = (
+                ". The last row goes to h at the last step: repeat the row before" if short else ""
+            )
             raise ValueError(
                 f"inputs has shape {u.shape}; expected one row for each of the {steps} steps: {shapes}{hint}"
             )

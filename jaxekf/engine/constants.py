@@ -165,4 +165,6 @@ def scatter_targets(
 
 def is_number(dtype: Any) -> bool:
     """False for PRNG keys and other types that NumPy cannot hold."""
-    return isinstance(dtype, np.dtype) and (dtype.kind in "biu" or jnp.issubdtype(dtype, np.inexact))
+    return isinstance(dtype, np.dtype) and (
+        dtype.kind in "biu" or jnp.issubdtype(dtype, np.inexact)
+    )

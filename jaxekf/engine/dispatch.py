@@ -12,12 +12,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxekf.engine import memory
+from jaxekf.engine.hints import jit
 from jaxekf.engine.program import Program
 from jaxekf.engine.tiles import lane_count, on_one_device, over_tiles, power_of_two_above
 
 # A CPU chunk is long enough to hide the call, and small enough to be copied out of cache.
-_CHUNK_OPERATIONS = int(float(os.environ.get("OPS", 3e7)))
-_CHUNK_BYTES = int(float(os.environ.get("BYTES", 4e6)))
+_CHUNK_OPERATIONS = 10**8
+_CHUNK_BYTES = 2**21
+_BRIEF_OPERATIONS = 10**7
 # An accelerator holds a chunk's arrays in two layouts, beside XLA's temporaries.
 _DEVICE_MEMORY_SHARE = 0.2
 _ACCELERATOR_RUNS = 2**20
@@ -34,18 +36,14 @@ def _bytes_per_run(program: Program) -> int:
     return max(sum(map(memory.size_of, own)), 1)
 
 
-def _work(program: Program) -> int:
-    return program.remember("work", lambda: max(program.layout(True, True).work, 1))
-
-
 def _runs_per_device(program: Program, share: int, for_cpu: bool, device: Any) -> int:
     """How many of its `share` of the runs a worker takes in one call."""
     layout = program.layout(True, for_cpu)
     if for_cpu:
-        most = min(_CHUNK_OPERATIONS // _work(program), _CHUNK_BYTES // _bytes_per_run(program))
+        most = min(_CHUNK_OPERATIONS // layout.work, _CHUNK_BYTES // _bytes_per_run(program))
         most = max(most, layout.lanes)
     else:
-        live = program.remember("live", lambda: layout.working_bytes) + _bytes_per_run(program)
+        live = layout.working_bytes + _bytes_per_run(program)
         most = min(int(memory.of_device(device) * _DEVICE_MEMORY_SHARE) // live, _ACCELERATOR_RUNS)
     return min(power_of_two_above(share), power_of_two_above(max(most, 1) + 1) // 2)
 
@@ -53,18 +51,18 @@ def _runs_per_device(program: Program, share: int, for_cpu: bool, device: Any) -
 def _chunk_function(program: Program, size: int, for_cpu: bool, mesh: Mesh) -> Callable[..., Any]:
     """`size` runs on each device. Sums come back device by device, along a leading axis."""
 
+    lanes = lane_count(program, size, for_cpu)
+
     def on_device(count: jax.Array, *args: jax.Array) -> list[jax.Array]:
-        lanes = lane_count(program, size, for_cpu)
         results = over_tiles(program, size, lanes, for_cpu, count[0], args)
         return [r[None] if summed else r for r, summed in zip(results, program.summed, strict=True)]
 
     if mesh.size == 1:
-        return jax.jit(on_device)
+        return jit(on_device, for_cpu and lanes > 1)
     split = PartitionSpec("runs")
     specs = (split, *(split if each else PartitionSpec() for each in program.per_run))
-    return jax.jit(
-        jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    )
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return jit(sharded, for_cpu and lanes > 1)
 
 
 def _rows(array: np.ndarray, start: int, size: int) -> np.ndarray:
@@ -89,15 +87,16 @@ def execute(*args: Any, program: Program, runs: int | None) -> Sequence[Any]:
     if runs is not None and runs > 1:
         share = math.ceil(runs / (threads * len(devices)))
         size = _runs_per_device(program, share, for_cpu, devices[0])
-    if runs is None or runs <= size or _is_brief(program, runs, for_cpu):
+    if runs is None or runs <= size or (for_cpu and _is_brief(program, runs)):
+        has_lanes = for_cpu and lane_count(program, runs or 1, for_cpu) > 1
         whole = partial(on_one_device, program=program, runs=runs, for_cpu=for_cpu)
-        return program.remember(("whole", runs, for_cpu), lambda: jax.jit(whole))(*args)
+        return program.remember(("whole", runs, for_cpu), lambda: jit(whole, has_lanes))(*args)
     return _in_chunks(program, args, runs, size, threads, for_cpu, devices)
 
 
-def _is_brief(program: Program, runs: int, for_cpu: bool) -> bool:
+def _is_brief(program: Program, runs: int) -> bool:
     """Whether starting threads would take longer than they save."""
-    return for_cpu and runs * _work(program) < _CHUNK_OPERATIONS // 4
+    return runs * program.layout(True, True).work < _BRIEF_OPERATIONS
 
 
 def _in_chunks(
@@ -141,7 +140,7 @@ def _in_chunks(
                 output[start : start + chunk] = result[: runs - start]
         return {i: results[i] for i, summed in enumerate(program.summed) if summed}
 
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(2 * threads)  # a second chunk is ready when the first is copied out
     try:
         for sums in pool.map(work, range(0, runs, chunk)):
             for i, by_device in sums.items():

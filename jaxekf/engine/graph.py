@@ -116,10 +116,12 @@ class Graph:
         return objects(scalars, value.shape)
 
     def pack(self, value: Value, dtype: Any) -> Node:
+        """One node for the whole array. `dtype` is for an array without elements."""
         if isinstance(value, Node):
             return value
         if value.shape == ():
             return value.item()
+        dtype = value.flat[0].dtype if value.size else dtype
         if (known := as_constant(value)) is not None:
             return self.constant(known, dtype)
         return self.node("pack", nodes_of(value), None, value.shape, dtype)

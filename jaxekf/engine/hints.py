@@ -8,6 +8,15 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 
+def jit(function: Callable[..., Any], has_cpu_lanes: bool) -> Any:
+    """`jax.jit` for the top level, where options can be set for one executable alone.
+
+    Higher levels unroll each loop over the lanes, which doubles the compile time and gains no speed.
+    """
+    options = {"xla_backend_optimization_level": 1} if has_cpu_lanes else None
+    return jax.jit(function, compiler_options=options)
+
+
 @jax.jit
 def _identity(value: Array) -> Array:
     return lax.optimization_barrier(value)

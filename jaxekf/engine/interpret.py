@@ -94,6 +94,11 @@ class Interpreter:
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
         return self.evaluate(jax.make_jaxpr(function)(*shapes), args)
 
+    def _converted(self, value: Value, aval: Any, dtype: Any) -> Value:
+        if aval.dtype == dtype:
+            return value
+        return self._call(lambda x: x.astype(dtype), [value], [aval])[0]
+
     def _equation(self, eqn: JaxprEqn, args: list[Value]) -> Sequence[Value]:
         name, avals = eqn.primitive.name, [var.aval for var in eqn.invars]
         if name in _CALLS:
@@ -102,6 +107,9 @@ class Interpreter:
             return args
         if name == "add_any":
             return self._equation(eqn.replace(primitive=lax.add_p), args)
+        if name == "dot_general":  # as in an integer matrix times a vector of floats
+            dtype = eqn.outvars[0].aval.dtype
+            args = [self._converted(*pair, dtype) for pair in zip(args, avals, strict=True)]
         if name == "platform_index":  # the last branch is the portable one
             return [self.graph.constant(len(eqn.params["platforms"]) - 1, np.int32)]
         if name == "cond":
@@ -146,17 +154,24 @@ class Interpreter:
     def _whole(self, eqn: JaxprEqn, args: list[Value]) -> list[Node]:
         """The fallback that suits any primitive: pack its arguments and bind it as it is."""
         graph, results = self.graph, [var.aval for var in eqn.outvars]
-        packed = [graph.pack(a, var.aval.dtype) for a, var in zip(args, eqn.invars, strict=True)]
+        pairs = zip(args, eqn.invars, strict=True)
+        packed = [graph.pack(arg, var.aval.dtype) for arg, var in pairs]
         key = tuple(eqn.params.items())
         if not eqn.primitive.multiple_results:
             (aval,) = results
-            if eqn.primitive is lax.or_p and aval.dtype == bool and any(a.equals(1) for a in packed):
+            if (
+                eqn.primitive is lax.or_p
+                and aval.dtype == bool
+                and any(a.equals(1) for a in packed)
+            ):
                 return [graph.constant(np.ones(aval.shape), bool)]
             if (same := simplify(eqn.primitive.name, packed, aval.shape, aval.dtype)) is not None:
                 return [same]
             return [graph.node(eqn.primitive, packed, eqn.params, aval.shape, aval.dtype, key)]
         both = graph.node(eqn.primitive, packed, eqn.params, (), None, key)
-        return [graph.node("result", (both,), i, a.shape, a.dtype, i) for i, a in enumerate(results)]
+        return [
+            graph.node("result", (both,), i, a.shape, a.dtype, i) for i, a in enumerate(results)
+        ]
 
     def _select(self, which: Node, cases: Sequence[Value], aval: Any) -> Value:
         if self._small(aval):
@@ -175,7 +190,9 @@ class Interpreter:
             for i, var in enumerate(eqn.outvars)
         ]
 
-    def _loop(self, body: Any, initial: Any, avals: Any, sequences: Any = (), **options: Any) -> Any:
+    def _loop(
+        self, body: Any, initial: Any, avals: Any, sequences: Any = (), **options: Any
+    ) -> Any:
         def settled(carry: list[Value], items: list[Value]) -> tuple[list[Value], list[Value]]:
             carry, outputs = body(carry, items)
             return list(map(self._settle, carry, avals)), outputs

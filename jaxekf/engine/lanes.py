@@ -82,7 +82,9 @@ def _dot(node: Node, values: Sequence[Array], lane_axis: tuple[int, ...]) -> Arr
         for a, b in zip(*factors, strict=True)
         if not any(isinstance(term, np.ndarray) and not term.any() for term, _ in (a, b))
     ]
-    return reduce(lax.add, products) if products else jnp.zeros(shape, node.dtype)
+    # Four running sums, so that each addition need not wait for the one before.
+    sums = [reduce(lax.add, products[i::4]) for i in range(min(len(products), 4))]
+    return reduce(lax.add, sums) if sums else jnp.zeros(shape, node.dtype)
 
 
 def _bind(node: Node, *values: Array) -> Any:

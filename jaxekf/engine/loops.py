@@ -46,7 +46,9 @@ def _items(
 
     def item(stored: Node) -> Node:
         if stored not in placeholders:
-            placeholders[stored] = graph.input(stored.shape[1:], stored.dtype, stored.varying, depth)
+            placeholders[stored] = graph.input(
+                stored.shape[1:], stored.dtype, stored.varying, depth
+            )
         return placeholders[stored]
 
     views: list[Value] = [
@@ -102,7 +104,13 @@ def build_loop(
     inside = reachable([*next_carry, *stored], lambda node: node.depth >= depth)
     args = [*(start[i] for i in slots), *placeholders, *(n for n in inside if n.depth < depth)]
     inner = Loop(
-        depth, list(slots.values()), list(placeholders.values()), next_carry, stored, length, reverse
+        depth,
+        list(slots.values()),
+        list(placeholders.values()),
+        next_carry,
+        stored,
+        length,
+        reverse,
     )
     loop = graph.node("while" if length is None else "scan", args, inner, (), None, object())
 
@@ -117,7 +125,9 @@ def build_loop(
     stacked = [
         column[y]
         if isinstance(y, Node)
-        else graph.node("columns", [column[n] for n in y.flat], None, steps + y.shape, y.flat[0].dtype)
+        else graph.node(
+            "columns", [column[n] for n in y.flat], None, steps + y.shape, y.flat[0].dtype
+        )
         for y in outputs
     ]
     return _unflatten([last.get(i, start[i]) for i in leader], initial), stacked

@@ -27,6 +27,12 @@ class Summed(NamedTuple):
     value: Any
 
 
+class _Place(NamedTuple):
+    """Stands for an array among the static leaves."""
+
+    number: int
+
+
 class _Traced(NamedTuple):
     program: Program
     captured: list[Any]  # the caller's own tracers, which the function closed over
@@ -68,8 +74,9 @@ def _trace(
     found: list[Any] = []
 
     def flat(*arrays: jax.Array) -> list[jax.Array]:
-        rest = iter(arrays)
-        args = structure.unflatten([next(rest) if leaf is None else leaf for leaf in static])
+        args = structure.unflatten(
+            [arrays[x.number] if isinstance(x, _Place) else x for x in static]
+        )
         leaves, *found[:] = _unmark(function(*args), Summed)
         return leaves
 
@@ -130,17 +137,30 @@ def map_runs(
     """
     check_plan(plan)
     leaves, structure, marked = _unmark(args, PerRun)
-    static = tuple(None if _is_numbers(leaf) else leaf for leaf in leaves)
-    arrays = [_as_array(leaf) for leaf in leaves if _is_numbers(leaf)]
-    per_run = tuple(each for each, leaf in zip(marked, static, strict=True) if leaf is None)
+    # An array that occurs twice is passed once, so filters that share a model share their work.
+    places: dict[Hashable, _Place] = {}
+    arrays, per_run, static = [], [], []
+    for i, (leaf, each) in enumerate(zip(leaves, marked, strict=True)):
+        if _is_numbers(leaf):
+            identity = (id(leaf), each) if isinstance(leaf, (jax.Array, np.ndarray)) else i
+            if identity not in places:
+                places[identity] = _Place(len(arrays))
+                arrays.append(_as_array(leaf))
+                per_run.append(each)
+            leaf = places[identity]
+        static.append(leaf)
     shapes = tuple(
         jax.ShapeDtypeStruct(array.shape[each:], array.dtype)
         for array, each in zip(arrays, per_run, strict=True)
     )
-    program, captured, results = _trace_once(function, structure, static, shapes, per_run, plan)
+    program, captured, results = _trace_once(
+        function, structure, (*static,), shapes, (*per_run,), plan
+    )
     outputs = zip(program.jaxpr.out_avals, program.summed, strict=True)
     memory.require(sum(memory.size_of(a) * (1 if s else runs or 1) for a, s in outputs), advice)
     if program.plan == "vmap":
-        plain = program.remember(("vmap", runs), lambda: jax.jit(partial(_plain_vmap, program, runs)))
+        plain = program.remember(
+            ("vmap", runs), lambda: jax.jit(partial(_plain_vmap, program, runs))
+        )
         return results.unflatten(plain(*captured, *arrays))
     return results.unflatten(map_runs_p.bind(*captured, *arrays, program=program, runs=runs))

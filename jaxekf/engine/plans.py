@@ -1,9 +1,10 @@
 """Choose how to hold a run's arrays: as scalars if the work is small, whole if not."""
 
 import math
-import os
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple, get_args
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, get_args
 
 from jaxekf.engine import constants, lanes, memory
 from jaxekf.engine.graph import Graph, Node, TooLarge, reachable
@@ -14,10 +15,15 @@ from jaxekf.engine.schedule import name_of
 Plan = Literal["auto", "scalar", "array", "gpu", "vmap"]
 
 _LARGEST_SPLIT = 1024
-# Past this many scalar operations, compiling costs more than scalarising saves.
-_MOST_SCALAR_OPERATIONS = int(os.environ.get("MOST", 3000))
-_SCALAR_LANES = int(os.environ.get("LANES", 64))
-_ARRAY_LANES = int(os.environ.get("ALANES", 16))
+_MOST_NODES = 80_000
+# Past this many scalar operations, whole arrays compile much faster, unless they are tiny.
+_MOST_SCALAR_OPERATIONS = 6000
+_SCALARS_WORTH_AN_ARRAY = 3
+# Operations without lanes become one long block of machine code, which LLVM handles badly.
+_SHARED_WEIGHT = 3
+_SCALAR_LANES = 64
+_FEWEST_ARRAY_LANES, _MOST_ARRAY_LANES = 32, 256
+_ELEMENTS_IN_CACHE = 2**13
 
 # What XLA can compile into a single kernel. Library calls, for one, cannot be.
 _INLINE = (
@@ -32,7 +38,8 @@ def check_plan(plan: str) -> None:
         raise ValueError(f"plan must be one of {', '.join(get_args(Plan))}; got {plan!r}")
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True)
+class Layout:
     """A function of one run as a graph, and what the engine knows of it."""
 
     inputs: list[Node]
@@ -40,27 +47,35 @@ class Layout(NamedTuple):
     outputs: list[Node]
     scalarised: bool
 
-    @property
+    @cached_property
     def lanes(self) -> int:
         """How many runs go through the time loop together on a CPU."""
-        return _SCALAR_LANES if self.scalarised else _ARRAY_LANES
+        if self.scalarised:
+            return _SCALAR_LANES
+        sizes = [
+            math.prod(node.shape) for node, _ in self.operations() if node.varying and node.depth
+        ]
+        fitting = min(
+            max(_ELEMENTS_IN_CACHE // max(sizes, default=1), _FEWEST_ARRAY_LANES), _MOST_ARRAY_LANES
+        )
+        return 2 ** int(math.log2(fitting))
 
     def operations(self) -> Iterator[tuple[Node, int]]:
         """Every operation, inside loops too, with how often it runs."""
         return _operations(self.outputs, 0, 1)
 
-    @property
+    @cached_property
     def work(self) -> int:
         """Roughly the arithmetic of one run."""
-        return sum(times * math.prod(node.shape) for node, times in self.operations())
+        return 1 + sum(times * math.prod(node.shape) for node, times in self.operations())
 
-    @property
+    @cached_property
     def working_bytes(self) -> int:
         """An upper bound on the memory that one run needs while it is computed."""
         own = (node for node, _ in self.operations() if node.varying and node.dtype is not None)
         return sum(map(memory.size_of, own))
 
-    @property
+    @cached_property
     def fits_one_kernel(self) -> bool:
         return all(map(_compiles_inline, (node for node, _ in self.operations())))
 
@@ -97,13 +112,16 @@ def lay_out(
         outputs = [graph.pack(v, a.dtype) for v, a in zip(values, jaxpr.out_avals, strict=True)]
         return Layout(inputs, interpreter.counted, outputs, largest_split > 1)
 
-    if plan == "scalar":
-        return build(_LARGEST_SPLIT, math.inf)
-    if plan != "array":
-        try:
-            layout = build(_LARGEST_SPLIT, 12 * _MOST_SCALAR_OPERATIONS)
-            if sum(1 for _ in layout.operations()) <= _MOST_SCALAR_OPERATIONS:
-                return layout
-        except TooLarge:
-            pass
-    return build(1, math.inf)
+    def size(layout: Layout) -> int:
+        return sum(1 if node.varying else _SHARED_WEIGHT for node, _ in layout.operations())
+
+    if plan != "auto" and plan != "gpu":
+        return build(_LARGEST_SPLIT if plan == "scalar" else 1, math.inf)
+    try:
+        split = build(_LARGEST_SPLIT, _MOST_NODES)
+    except TooLarge:
+        return build(1, math.inf)
+    if size(split) <= _MOST_SCALAR_OPERATIONS:
+        return split
+    whole = build(1, math.inf)
+    return split if size(split) <= _SCALARS_WORTH_AN_ARRAY * size(whole) else whole

@@ -62,7 +62,9 @@ def _jvp(primals: Any, tangents: Any, *, program: Program, runs: int | None) -> 
     def trace() -> Program:
         avals = [*program.jaxpr.in_avals, *_pick(program.jaxpr.in_avals, moving)]
         per_run = [*program.per_run, *_pick(program.per_run, moving)]
-        return Program.trace(derivative, avals, per_run, _pick(program.summed, smooth), program.plan)
+        return Program.trace(
+            derivative, avals, per_run, _pick(program.summed, smooth), program.plan
+        )
 
     results = map_runs_p.bind(*primals, program=program, runs=runs)
     linear = program.remember(("jvp", moving), trace)

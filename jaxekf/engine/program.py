@@ -31,7 +31,9 @@ class Program:
         plan: Plan,
     ) -> "Program":
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-        return cls(without_dead_code(jax.make_jaxpr(function)(*shapes)), (*per_run,), (*summed,), plan)
+        return cls(
+            without_dead_code(jax.make_jaxpr(function)(*shapes)), (*per_run,), (*summed,), plan
+        )
 
     def __call__(self, *args: Any) -> list[jax.Array]:
         """One run, as plain JAX."""
@@ -56,7 +58,9 @@ class Program:
 
 
 def without_dead_code(closed: Any) -> Any:
-    jaxpr, used, _ = partial_eval.dce_jaxpr_consts(closed.jaxpr, [True] * len(closed.out_avals), True)
+    jaxpr, used, _ = partial_eval.dce_jaxpr_consts(
+        closed.jaxpr, [True] * len(closed.out_avals), True
+    )
     return core.ClosedJaxpr(jaxpr, [c for c, kept in zip(closed.consts, used, strict=True) if kept])
 
 

@@ -4,7 +4,6 @@ Left alone, XLA copies a shared expression into every loop that uses it.
 """
 
 import math
-import os
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -17,7 +16,9 @@ _SLOW = {"div", "sqrt", "rsqrt", "exp", "log", "tanh", "sin", "cos", "atan2", "p
 _READ_FROM_MEMORY = {"dot_general", "scan", "while", "total"}
 # Fused into a user, these would put a long sum or a branch into its inner loop.
 _OWN_LOOP = {"dot_general", "concatenate"}
-_CHEAP_TO_REPEAT = int(os.environ.get("CHEAP", 2))
+# A processor overlaps a loop's iterations only while each is a short chain of operations.
+_LONGEST_CHAIN = 12
+_CHEAP_TO_REPEAT = 2
 
 
 def name_of(node: Node) -> str:
@@ -57,13 +58,16 @@ def stored_nodes(nodes: Sequence[Node], outputs: Iterable[Node]) -> set[Node]:
 
     stored: set[Node] = set()
     unstored_cost: dict[Node, int] = {}
+    chain: dict[Node, int] = {}
     for node in nodes:
         if node.dtype is None:  # several results
             continue
         cost = _cost(node) + sum(unstored_cost.get(arg, 0) for arg in set(node.args))
         limit = 0 if node in reread or node in results else _CHEAP_TO_REPEAT
-        if name_of(node) in _OWN_LOOP or (node in shared and cost > limit):
+        length = _cost(node) + max((chain.get(arg, 0) for arg in node.args), default=0)
+        too_long = length > _LONGEST_CHAIN and node.varying and node.shape == ()
+        if name_of(node) in _OWN_LOOP or (node in shared and cost > limit) or too_long:
             stored.add(node)
         else:
-            unstored_cost[node] = cost
+            unstored_cost[node], chain[node] = cost, length
     return stored

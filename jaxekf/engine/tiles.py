@@ -11,8 +11,9 @@ from jaxekf.engine.graph import Node, reachable
 from jaxekf.engine.hints import as_one_kernel
 from jaxekf.engine.program import Program
 
-# Fewer runs than this do not fill a SIMD register, and go one at a time.
-_FEWEST_LANES = 4
+_FEWEST_LANES = 32
+# Fewer runs than these go faster one at a time than in a padded tile.
+_FEWEST_SCALAR_RUNS, _FEWEST_ARRAY_RUNS = 5, 24
 
 
 def power_of_two_above(count: int) -> int:
@@ -22,9 +23,12 @@ def power_of_two_above(count: int) -> int:
 def lane_count(program: Program, runs: int, for_cpu: bool) -> int:
     if not for_cpu:
         return runs
-    if runs < _FEWEST_LANES:
+    if runs == 1:
         return 1
-    return min(program.layout(True, for_cpu).lanes, power_of_two_above(runs))
+    layout = program.layout(True, True)
+    if runs < (_FEWEST_SCALAR_RUNS if layout.scalarised else _FEWEST_ARRAY_RUNS):
+        return 1
+    return min(layout.lanes, max(power_of_two_above(runs), _FEWEST_LANES))
 
 
 def _one_tile(
@@ -38,7 +42,9 @@ def _one_tile(
     needed = list(dict.fromkeys(part for node in layout.outputs for part in parts(node)))
 
     used = set(reachable(needed, lambda _: True))
-    sources = zip([layout.counted, *layout.inputs], [counted, *args], [True, *program.per_run], strict=True)
+    sources = zip(
+        [layout.counted, *layout.inputs], [counted, *args], [True, *program.per_run], strict=True
+    )
     given = {
         node: jnp.moveaxis(arg, 0, -1) if node.varying else arg[0] if each else arg
         for node, arg, each in sources
@@ -91,9 +97,7 @@ def over_tiles(
     return [sums.pop(0) if summed else untiled.pop(0) for summed in program.summed]
 
 
-def on_one_device(
-    *args: Array, program: Program, runs: int | None, for_cpu: bool
-) -> list[Array]:
+def on_one_device(*args: Array, program: Program, runs: int | None, for_cpu: bool) -> list[Array]:
     """All runs in one computation. With `runs=None` there is one, and no axis of runs."""
     for_cpu, count = for_cpu and program.plan != "gpu", runs or 1
     results = over_tiles(program, count, lane_count(program, count, for_cpu), for_cpu, count, args)

@@ -31,6 +31,7 @@ def _not_finite(belief: Belief) -> Flag:
 
 def as_inputs(name: str, inputs: Any) -> Any:
     """Inputs as arrays: one, or a dictionary or named tuple of them."""
+
     def is_array(part: Any) -> bool:
         return type(part) in (list, tuple)
 
@@ -87,8 +88,14 @@ class Filter(eqx.Module):
     def start(self, prior: Gaussian, u: Any) -> FilterState:
         """`init`, for a filter and prior that are already cast to the working type."""
         x, model = prior.mean, self.model
-        factored = self.covariance == "factored" or (self.covariance == "auto" and x.dtype == "float32")
-        form, given, index = Factored if factored else Full, Full.symmetrised(prior.cov), jnp.asarray(0)
+        factored = self.covariance == "factored" or (
+            self.covariance == "auto" and x.dtype == "float32"
+        )
+        form, given, index = (
+            Factored if factored else Full,
+            Full.symmetrised(prior.cov),
+            jnp.asarray(0),
+        )
         valid = given.is_valid()
         for name, source in (("Q", model.Q), ("R", model.R)):
             if not noise.varies(source):
@@ -104,12 +111,13 @@ class Filter(eqx.Module):
         return FilterState(Belief(x, form.of(given)), states, index, status)
 
     def advance(
-        self, state: FilterState, y: Vector, u: Any, t: Any, dt: Scalar | None
+        self, state: FilterState, y: Vector, u: Any, t: Any, dt: Scalar | None, gaps: bool = True
     ) -> tuple[FilterState, Record]:
         """`step`, for arguments that are already cast, with a record that is read on demand."""
         t, dt = clock(self.model, state.index, t, dt)
         belief, states = state.belief, list(state.transforms)
-        step = Step(self.model, belief, belief, state.index, u, t, dt, y, ~jnp.isnan(y))
+        present = ~jnp.isnan(y) if gaps else jnp.ones(y.shape, bool)
+        step = Step(self.model, belief, belief, state.index, u, t, dt, y, present, present)
         for given in jax.tree.leaves((u, t)):
             if jnp.issubdtype(given.dtype, jnp.floating):
                 step = step.fail(~jnp.isfinite(given).all(), Fault.NONFINITE_INPUT)
@@ -121,7 +129,11 @@ class Filter(eqx.Module):
         # A fault of the prediction belongs to the step that it predicts.
         ahead = step.transition.checks
         if dt is not None:
-            ahead = ((dt < 0, Fault.DECREASING_TIME), (jnp.isnan(dt), Fault.NONFINITE_INPUT), *ahead)
+            ahead = (
+                (dt < 0, Fault.DECREASING_TIME),
+                (jnp.isnan(dt), Fault.NONFINITE_INPUT),
+                *ahead,
+            )
         predicted = Belief(self.model.wrap_state(predicted.mean), predicted.spread)
         index = state.index + 1
         following = FilterState(predicted, tuple(states), index, status.after(ahead, index))

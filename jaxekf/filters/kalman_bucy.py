@@ -73,8 +73,12 @@ class KalmanBucy(Filter):
 
         def substep(belief: Belief, item: Any) -> tuple[Belief, None]:
             start, x = item[0] * width, belief.mean
-            moved, A = value_and_jacobian(lambda x: integration.runge_kutta(drift, x, start, width), x)
-            early, late = (multiplied(q, width / 2) for q in (density(x, start), density(moved, start + width)))
+            moved, A = value_and_jacobian(
+                lambda x: integration.runge_kutta(drift, x, start, width), x
+            )
+            early, late = (
+                multiplied(q, width / 2) for q in (density(x, start), density(moved, start + width))
+            )
             belief = Belief(moved, belief.spread.plus(early).mapped(A, late))
             return self._absorb(step, belief, start + width, item[1] * width), None
 
@@ -91,10 +95,14 @@ class KalmanBucy(Filter):
         checks = noise.checks(model.Q, Q)
         if model.tolerance is not None:
             coarse = self._integrate(measured, model.substeps // 2)
-            accurate = integration.agree(measured.belief, predicted, coarse, model.tolerance, order=2)
+            accurate = integration.agree(
+                measured.belief, predicted, coarse, model.tolerance, order=2
+            )
             checks += ((~accurate, Fault.INACCURATE_INTEGRATION),)
         drift = value_and_jacobian(lambda x: model.drift(x, step.u, step.t), x)
-        final = self._update(measured).replace(transition=Linearization(x, *drift, Q, checks=checks))
+        final = self._update(measured).replace(
+            transition=Linearization(x, *drift, Q, checks=checks)
+        )
         return measured, final, predicted
 
     def _gain(self, record: Record) -> Matrix:

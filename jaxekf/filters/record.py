@@ -70,7 +70,9 @@ class Record:
 
     def info(self) -> StepInfo:
         extras = {name: self.read(name) for name in self.final.extras}
-        return StepInfo(**{name: self.read(name) for name in QUANTITIES}, status=self.status, extras=extras)
+        return StepInfo(
+            **{name: self.read(name) for name in QUANTITIES}, status=self.status, extras=extras
+        )
 
     @property
     def mean(self) -> StateVector:
@@ -90,7 +92,7 @@ class Record:
 
     @property
     def innovation(self) -> Vector:
-        return jnp.where(jnp.isnan(self.measured.y), jnp.nan, self.measured.innovation)
+        return jnp.where(self.measured.present, self.measured.innovation, jnp.nan)
 
     @property
     def innovation_cov(self) -> Matrix:

@@ -49,7 +49,9 @@ class UKF(Filter):
         self.alpha = as_setting("alpha", alpha, "positive", lambda v: (v > 0) & np.isfinite(v))
         self.kappa = as_setting("kappa", kappa, "at least 0", lambda v: (v >= 0) & np.isfinite(v))
         least = 0 if is_traced(alpha) else np.asarray(self.alpha) ** 2
-        self.beta = as_setting("beta", beta, "at least alpha²", lambda v: (v >= least) & np.isfinite(v))
+        self.beta = as_setting(
+            "beta", beta, "at least alpha²", lambda v: (v >= least) & np.isfinite(v)
+        )
 
     def _regress(
         self,
@@ -86,9 +88,15 @@ class UKF(Filter):
         )
 
     def _linearize_transition(self, step: Step) -> Linearization:
-        model, line, (x, u, t) = self.model, super()._linearize_transition(step), (step.belief.mean, step.u, step.t)
+        model, line, (x, u, t) = (
+            self.model,
+            super()._linearize_transition(step),
+            (step.belief.mean, step.u, step.t),
+        )
         if not isinstance(model, Model) or model.additive:
-            return self._fit_line(line, step.belief, lambda x: model.transition(x, u, t, step.dt), model.wrap_state)
+            return self._fit_line(
+                line, step.belief, lambda x: model.transition(x, u, t, step.dt), model.wrap_state
+            )
         # The noise gets sigma points of its own.
         (lower, pivots), n = step.belief.spread.factors(), len(x)
         columns, weights = model.process_noise(x, u, t).factors()

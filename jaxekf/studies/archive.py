@@ -28,7 +28,9 @@ def check_writable(path: PathLike) -> None:
     if Path(path).is_dir():
         raise IsADirectoryError(f"cannot write {path}: it is a folder")
     if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise FileNotFoundError(f"cannot write {path}: {folder} is no folder that can be written to")
+        raise FileNotFoundError(
+            f"cannot write {path}: {folder} is no folder that can be written to"
+        )
 
 
 def write(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
@@ -50,12 +52,22 @@ def parse(content: bytes, name: Any) -> tuple[dict[str, Any], dict[str, np.ndarr
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as members:
             arrays = {
-                member.removesuffix(".npy"): np.load(io.BytesIO(members.read(member)), allow_pickle=False)
+                member.removesuffix(".npy"): np.load(
+                    io.BytesIO(members.read(member)), allow_pickle=False
+                )
                 for member in members.namelist()
             }
         header = json.loads(str(arrays.pop("header")))
         kind, version = header["format"], int(header["version"])
-    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, RuntimeError, OSError) as error:
+    except (
+        zipfile.BadZipFile,
+        KeyError,
+        ValueError,
+        TypeError,
+        EOFError,
+        RuntimeError,
+        OSError,
+    ) as error:
         raise ValueError(
             f"{name} is damaged, or is not a jaxekf study ({error}). It was left as it is: "
             "restore it from a copy, or remove it to start again."

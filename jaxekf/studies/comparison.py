@@ -23,7 +23,11 @@ def _notes(study: Any) -> list[str]:
     header = study.header
     scored = ", ".join(study.state_names[i] for i in header["scored"])
     limit = header["divergence"]
-    rule = "its last NEES exceeds 10,000" if limit is None else f"its last error norm exceeds {limit:g}"
+    rule = (
+        "its last NEES exceeds 10,000"
+        if limit is None
+        else f"its last error norm exceeds {limit:g}"
+    )
     notes = [
         f"RMSE: each run's RMS norm of the error in {scored}, averaged over the completed runs. "
         f"Differences are paired by run. Intervals are {100 * study.confidence:g}%. "
@@ -56,7 +60,9 @@ def comparison(study: Any) -> list[Table]:
     }
     cells = {title: [str(cell(*item)) for item in study.items()] for title, cell in columns.items()}
     cells = {title: column for title, column in cells.items() if any(column) or title == "filter"}
-    title = f"{study.runs:,} runs of {study.steps:,} steps, seed {study.seed}, {study.header['dtype']}"
+    title = (
+        f"{study.runs:,} runs of {study.steps:,} steps, seed {study.seed}, {study.header['dtype']}"
+    )
     by_state = [
         [state, *(stats.run_rmse(i) for stats in study.values())]
         for i, state in enumerate(study.state_names)

@@ -5,6 +5,7 @@ from dataclasses import fields
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxekf.core.angles import as_indices
@@ -16,7 +17,8 @@ from jaxekf.core.model import BaseModel, check_model
 from jaxekf.drivers.timeline import Timeline, make_timeline
 from jaxekf.filters.base import Filter, check_filter
 
-Filters = Filter | Mapping[str, Filter] | Sequence[Filter]
+# A name picks one filter of an `Experiment`.
+Filters = str | Filter | Mapping[str, Filter] | Sequence[Filter]
 
 
 def _named(filters: Filters) -> dict[str, Filter]:
@@ -29,7 +31,9 @@ def _named(filters: Filters) -> dict[str, Filter]:
     for name, filter in pairs:
         check_filter(filter, f"filters[{name!r}]")
     if len(dict(pairs)) < len(pairs):
-        raise ValueError(f"the filters' names must differ as text; got {[name for name, _ in pairs]}")
+        raise ValueError(
+            f"the filters' names must differ as text; got {[name for name, _ in pairs]}"
+        )
     return dict(pairs)
 
 
@@ -99,7 +103,9 @@ class Experiment(eqx.Module):
         named, n = _named(filters), len(prior.mean)
         self.plant, self.prior, self.steps = plant, prior, as_count("steps", steps)
         self.names, self.filters = tuple(named), tuple(named.values())
-        self.x0 = x0 if x0 is None or isinstance(x0, Gaussian) else as_finite("x0", x0, 1).reshape(-1)
+        self.x0 = (
+            x0 if x0 is None or isinstance(x0, Gaussian) else as_finite("x0", x0, 1).reshape(-1)
+        )
         if isinstance(self.x0, Gaussian):
             check_prior(self.x0, "x0", one_run=True)
         if (shape := self.true_mean.shape) != (n,):
@@ -107,19 +113,28 @@ class Experiment(eqx.Module):
         self.timeline = make_timeline(inputs, times, self.steps, batched=False)
         self.process_noise, self.measurement_noise = (
             sampler if sampler is None else as_function(name, sampler, "key, shape")
-            for name, sampler in (("process_noise", process_noise), ("measurement_noise", measurement_noise))
+            for name, sampler in (
+                ("process_noise", process_noise),
+                ("measurement_noise", measurement_noise),
+            )
         )
         if noise_scale is not None:
             expected = "a number or a pair, finite and at least 0"
-            noise_scale = as_setting("noise_scale", noise_scale, expected, lambda v: (v >= 0) & np.isfinite(v), 1)
+            noise_scale = as_setting(
+                "noise_scale", noise_scale, expected, lambda v: (v >= 0) & np.isfinite(v), 1
+            )
             if noise_scale.shape not in ((), (2,)):
                 raise ValueError(f"noise_scale must be {expected}; got shape {noise_scale.shape}")
         if initial_error is not None:
             initial_error = as_finite("initial_error", initial_error, 1)
             if initial_error.shape not in ((), (n,)):
-                raise ValueError(f"initial_error has shape {initial_error.shape}; expected () or ({n},)")
+                raise ValueError(
+                    f"initial_error has shape {initial_error.shape}; expected () or ({n},)"
+                )
         self.noise_scale, self.initial_error = noise_scale, initial_error
-        self.escape = as_function("escape", escape) if callable(escape) else _as_limit("escape", escape)
+        self.escape = (
+            as_function("escape", escape) if callable(escape) else _as_limit("escape", escape)
+        )
         self.divergence = _as_limit("divergence", divergence)
         self.scored = tuple(range(n)) if scored is None else as_indices("scored", scored)
         if not self.scored or not all(0 <= index < n for index in self.scored):
@@ -140,7 +155,9 @@ class Experiment(eqx.Module):
             spacings = [getattr(model, "dt", None) for model in (self.plant, filter.model)]
             known = self.timeline.t is None and not is_traced(spacings)
             if known and all(dt is not None for dt in spacings) and spacings[0] != spacings[1]:
-                raise ValueError(f"the plant has dt={spacings[0]}, but {name!r} has dt={spacings[1]}")
+                raise ValueError(
+                    f"the plant has dt={spacings[0]}, but {name!r} has dt={spacings[1]}"
+                )
 
     @property
     def density(self) -> bool:
@@ -161,6 +178,17 @@ class Experiment(eqx.Module):
     def dtype(self) -> np.dtype:
         return working_dtype(self.prior)
 
+    @property
+    def first_input(self) -> Any:
+        return jax.tree.map(lambda u: u[0], self.timeline.u)
+
+    def with_one_filter(self, purpose: str) -> Self:
+        if len(self.filters) != 1:
+            raise ValueError(
+                f"{purpose} takes one filter, and the experiment has {list(self.names)}; pass it or its name as filter="
+            )
+        return self
+
     def in_working_type(self) -> Self:
         return cast(self, self.dtype)
 
@@ -180,6 +208,12 @@ def as_experiment(plant: Any, filters: Any, prior: Any, settings: Mapping[str, A
     given = {"filters": filters, "prior": prior, **settings}
     given = {name: value for name, value in given.items() if value is not None}
     if isinstance(plant, Experiment):
+        if isinstance(filters, str):
+            if filters not in plant.names:
+                raise ValueError(
+                    f"no filter is named {filters!r}; the experiment has {list(plant.names)}"
+                )
+            given["filters"] = {filters: plant.filters[plant.names.index(filters)]}
         return plant.replace(**given) if given else plant
     if missing := [name for name in ("filters", "prior", "steps") if name not in given]:
         raise TypeError(f"missing {' and '.join(missing)}: pass plant, filters, prior and steps=")

@@ -27,7 +27,11 @@ def _of_one_filter(stats: Statistics) -> dict[str, np.ndarray]:
     found = {"count": stats.count}
     for name in ("rmse", "bias", "mse"):
         limits = getattr(stats, f"{name}_interval")
-        found |= {name: getattr(stats, name), f"{name}_low": limits.low, f"{name}_high": limits.high}
+        found |= {
+            name: getattr(stats, name),
+            f"{name}_low": limits.low,
+            f"{name}_high": limits.high,
+        }
     for name in ("nees", "nis"):
         low, high = getattr(stats, f"{name}_band")
         found |= {name: getattr(stats, name), f"{name}_dof": getattr(stats, f"{name}_dof")}
@@ -44,14 +48,18 @@ def by_step(filters: Mapping[str, Statistics]) -> dict[str, np.ndarray]:
     return {name: np.stack([found[name] for found in each]) for name in each[0]}
 
 
-def long_columns(filters: Mapping[str, Statistics], states: tuple[str, ...]) -> dict[str, np.ndarray]:
+def long_columns(
+    filters: Mapping[str, Statistics], states: tuple[str, ...]
+) -> dict[str, np.ndarray]:
     """Columns with one row for each filter, step and state."""
     arrays = by_step(filters)
     shape = arrays["rmse"].shape
     place, step, state = np.indices(shape).reshape(3, -1)
     names, labels = (np.array(list(texts), object) for texts in (filters, states))
     columns = {"filter": names[place], "step": step, "state": labels[state]}
-    return columns | {name: np.broadcast_to(np.atleast_3d(a), shape).ravel() for name, a in arrays.items()}
+    return columns | {
+        name: np.broadcast_to(np.atleast_3d(a), shape).ravel() for name, a in arrays.items()
+    }
 
 
 def write_csv(path: PathLike, columns: Mapping[str, np.ndarray]) -> None:
@@ -59,4 +67,6 @@ def write_csv(path: PathLike, columns: Mapping[str, np.ndarray]) -> None:
         writer = csv.writer(file)
         writer.writerow(map(spreadsheet_text, columns))
         for row in zip(*(column.tolist() for column in columns.values()), strict=True):
-            writer.writerow(spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row)
+            writer.writerow(
+                spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row
+            )

@@ -55,7 +55,9 @@ def _settings(name: str, value: Any) -> Iterator[tuple[str, Any]]:
             yield from _settings(f"{name}.{field.name}", getattr(value, field.name, None))
     elif isinstance(value, (list, tuple, Mapping)):
         keys = value if isinstance(value, Mapping) else getattr(value, "_fields", range(len(value)))
-        for key, part in zip(keys, value.values() if isinstance(value, Mapping) else value, strict=True):
+        for key, part in zip(
+            keys, value.values() if isinstance(value, Mapping) else value, strict=True
+        ):
             yield from _settings(f"{name}.{key}", part)
     elif isinstance(value, (bool, int, float, str)):
         yield name, value
@@ -73,17 +75,30 @@ def _probes(experiment: Experiment, model: BaseModel) -> dict[str, list[float]]:
         u, t, _ = plant.filter_clock(model, index, now)
         t = index if t is None else t
         output = model.linearize_output(x, u, t)
-        f = model.drift(x, u, t) if isinstance(model, ContinuousModel) else model.transition(x, u, t, None)
-        found = {"f": f, "h": output.value, "Q": model.process_noise(x, u, t).matrix, "R": output.noise.matrix}
+        f = (
+            model.drift(x, u, t)
+            if isinstance(model, ContinuousModel)
+            else model.transition(x, u, t, None)
+        )
+        found = {
+            "f": f,
+            "h": output.value,
+            "Q": model.process_noise(x, u, t).matrix,
+            "R": output.noise.matrix,
+        }
         return {name: _weighted(jnp.abs(value)) for name, value in found.items()}
 
     def along(distance: Any) -> dict[str, Any]:
         over_steps = jax.vmap(at, (None, 0, 0))
-        values = over_steps(prior.mean + distance * reach, jnp.arange(steps), plant.experiment.timeline)
+        values = over_steps(
+            prior.mean + distance * reach, jnp.arange(steps), plant.experiment.timeline
+        )
         return jax.tree.map(_weighted, values)
 
     found = jax.jit(jax.vmap(along))(jnp.asarray(_PROBE_DISTANCES, prior.mean.dtype))
-    return {name: np.nan_to_num(np.asarray(values, float)).tolist() for name, values in found.items()}
+    return {
+        name: np.nan_to_num(np.asarray(values, float)).tolist() for name, values in found.items()
+    }
 
 
 def _weighted(values: Any) -> Any:
@@ -95,7 +110,9 @@ def _code(experiment: Experiment) -> str:
     numbers = (np.uint32(0), np.uint32(0))
     closed = jax.make_jaxpr(lambda *numbers: run_trial(experiment, *numbers, False))(*numbers)
     text = re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(closed))
-    return _digest(text.encode(), *(repr(list(_settings("", c))).encode() for c in _constants(closed)))
+    return _digest(
+        text.encode(), *(repr(list(_settings("", c))).encode() for c in _constants(closed))
+    )
 
 
 def _constants(closed: Any) -> Iterator[Any]:
@@ -112,7 +129,9 @@ def fingerprint(experiment: Experiment) -> dict[str, Any]:
     cast = experiment.in_working_type()
     filters = {f"filters[{name!r}]": f for name, f in zip(cast.names, cast.filters, strict=True)}
     parts = {field.name: getattr(cast, field.name) for field in dataclasses.fields(cast)}
-    parts = {name: part for name, part in parts.items() if name not in ("filters", "names")} | filters
+    parts = {
+        name: part for name, part in parts.items() if name not in ("filters", "names")
+    } | filters
     models = {"plant": cast.plant} | {f"{name}.model": f.model for name, f in filters.items()}
     alone = {"plant": experiment.replace(filters={})} | {
         label: experiment.replace(filters={name: filter})
@@ -133,7 +152,11 @@ def fingerprint(experiment: Experiment) -> dict[str, Any]:
 def differences(old: Mapping[str, Any], new: Mapping[str, Any], dtype: str) -> list[str]:
     before, after = old["settings"], new["settings"]
     # Settings that only one side has come from another release, or follow from a named change.
-    shared = before.keys() & after.keys() if old["versions"] != new["versions"] else before.keys() | after.keys()
+    shared = (
+        before.keys() & after.keys()
+        if old["versions"] != new["versions"]
+        else before.keys() | after.keys()
+    )
     found = [
         f"{name} was {before.get(name)}, and is {after.get(name)}"
         for name in {**before, **after}
@@ -148,4 +171,6 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any], dtype: str) -> l
     if found or old["versions"] != new["versions"]:
         return found
     changed = [name for name, digest in old["code"].items() if new["code"].get(name) != digest]
-    return [f"the code of {name} has changed" for name in changed[: 1 if "plant" in changed else None]]
+    return [
+        f"the code of {name} has changed" for name in changed[: 1 if "plant" in changed else None]
+    ]

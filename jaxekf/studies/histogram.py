@@ -19,7 +19,9 @@ def merge(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     both = np.concatenate([first, second])
     both = both[np.argsort(both[:, 0], kind="stable")]
     starts = np.flatnonzero(np.diff(both[:, 0], prepend=-1))
-    return np.stack([both[starts, 0], np.add.reduceat(both[:, 1], starts)], 1) if len(both) else both
+    return (
+        np.stack([both[starts, 0], np.add.reduceat(both[:, 1], starts)], 1) if len(both) else both
+    )
 
 
 def quantile(histogram: np.ndarray, series: int, probability: float) -> np.ndarray:
@@ -34,7 +36,9 @@ def quantile(histogram: np.ndarray, series: int, probability: float) -> np.ndarr
     row = np.clip(np.searchsorted(below, target) - 1, edges[:-1], np.maximum(edges[1:] - 1, 0))
     row = np.minimum(row, len(keys) - 1)
     bins = keys[row] & (2**_BIN_BITS - 1)
-    low, high = ((np.minimum(b, _INFINITY) << _DROPPED_BITS).view(np.float64) for b in (bins, bins + 1))
+    low, high = (
+        (np.minimum(b, _INFINITY) << _DROPPED_BITS).view(np.float64) for b in (bins, bins + 1)
+    )
     with np.errstate(invalid="ignore"):
         inside = low + (high - low) * (target - below[row]) / counts[row]
     return np.where(last == first, np.nan, np.where((bins == 0) | np.isinf(low), low, inside))

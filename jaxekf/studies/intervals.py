@@ -29,7 +29,9 @@ class Estimate(NamedTuple):
         if not 0 < half < np.inf or not self.value:
             return number(self.value) + (f" ± {number(half, 2)}" if half > 0 else "")
         digits = np.floor(np.log10(abs(self.value))) - np.floor(np.log10(half)) + 2
-        return f"{self.value:#.{int(np.clip(digits, 2, 6))}g} ± {number(half, 2)}".replace(". ", " ")
+        return f"{self.value:#.{int(np.clip(digits, 2, 6))}g} ± {number(half, 2)}".replace(
+            ". ", " "
+        )
 
     def as_percent(self) -> str:
         return "{}% ({} to {})".format(*(number(100 * part) for part in self))
@@ -48,7 +50,9 @@ def mean(count: Any, average: Any, deviations: Any, confidence: float) -> Estima
     """A mean with Student's interval, from the summed squared deviations."""
     error = np.sqrt(np.maximum(deviations, 0) / (count * (count - 1)))
     distinct, back = np.unique(count, return_inverse=True)
-    half = special.stdtrit(distinct - 1, (1 + confidence) / 2)[back].reshape(np.shape(count)) * error
+    half = (
+        special.stdtrit(distinct - 1, (1 + confidence) / 2)[back].reshape(np.shape(count)) * error
+    )
     average = np.where(count > 0, average, np.nan)[()]
     return Estimate(average, average - half, average + half)
 

@@ -51,7 +51,9 @@ def _check_processes_agree(fresh: Study, wanted: range, size: int) -> None:
             raise ValueError(f"{refusal}: its runs, first_run or chunk differ")
 
 
-def _starting_point(rounds: Rounds, wanted: range, checkpoint: PathLike | None, extend: Study | None) -> Study:
+def _starting_point(
+    rounds: Rounds, wanted: range, checkpoint: PathLike | None, extend: Study | None
+) -> Study:
     fresh = rounds.empty()
     if checkpoint is not None or jax.process_count() > 1:
         fresh = fresh.with_fingerprint()
@@ -147,5 +149,7 @@ def monte_carlo(
         if checkpoint is not None and study.runs:
             study.save(checkpoint)
     if until is not None and not precise_enough():
-        warnings.warn(f"all {study.runs:,} runs were made, and until= is still not met", stacklevel=2)
+        warnings.warn(
+            f"all {study.runs:,} runs were made, and until= is still not met", stacklevel=2
+        )
     return study

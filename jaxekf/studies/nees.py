@@ -32,7 +32,9 @@ def nees(error: StateVector, spread: Carried, pinned: Pinned | None) -> tuple[Sc
             normals = normals - jnp.outer(weight * (normals @ direction), normals[j])
             return (error, normals), (direction, weight, independent)
 
-        (error, _), (directions, weights, counted) = linalg.over_rows(remove, (error, originals), index)
+        (error, _), (directions, weights, counted) = linalg.over_rows(
+            remove, (error, originals), index
+        )
         spread, lost = spread.plus(Outer(directions.T, weights)), counted.astype(error.dtype).sum()
     lower, pivots = spread.factors()
     whitened, kept = linalg.solve_unit_lower(lower, error), pivots != 0

@@ -20,7 +20,11 @@ from jaxekf.studies.random import Purpose, Stream
 
 def _root(source: Any, covariance: Covariance) -> Any:
     """NaN for a covariance that is none, so that the plant escapes rather than turns calm."""
-    return jnp.where(covariance.is_valid(), covariance.root(), jnp.nan) if noise.varies(source) else covariance.root()
+    return (
+        jnp.where(covariance.is_valid(), covariance.root(), jnp.nan)
+        if noise.varies(source)
+        else covariance.root()
+    )
 
 
 class Plant(NamedTuple):
@@ -33,7 +37,9 @@ class Plant(NamedTuple):
         if not isinstance(start, Gaussian):
             return start
         drawn = self.stream.draw(Purpose.INITIAL_STATE, 0, len(start.mean), start.mean.dtype)
-        return self.experiment.plant.wrap_state(start.mean + Full.symmetrised(start.cov).root() @ drawn)
+        return self.experiment.plant.wrap_state(
+            start.mean + Full.symmetrised(start.cov).root() @ drawn
+        )
 
     def filter_prior(self) -> Gaussian:
         offset, prior = self.experiment.initial_error, self.experiment.prior
@@ -53,7 +59,9 @@ class Plant(NamedTuple):
         drawn = self.stream.draw(purpose, index, size, experiment.dtype, sampler, substep)
         if experiment.noise_scale is None:
             return drawn
-        return drawn * linalg.safe_sqrt(jnp.broadcast_to(experiment.noise_scale, (2,))[int(purpose)])
+        return drawn * linalg.safe_sqrt(
+            jnp.broadcast_to(experiment.noise_scale, (2,))[int(purpose)]
+        )
 
     def measure(self, x: StateVector, index: Count, now: Timeline) -> Vector:
         model, (u, t, dt) = self.experiment.plant, self.clock(index, now)
@@ -70,14 +78,18 @@ class Plant(NamedTuple):
             return model.wrap_state(self._diffuse(model, x, index, Timeline(u, t, dt)))
         assert isinstance(model, Model)
         root = _root(model.Q, model.process_noise(x, u, t))
-        return model.wrap_state(model.disturbed(x, u, t, root @ self._draw(Purpose.PROCESS, index, root.shape[1])))
+        return model.wrap_state(
+            model.disturbed(x, u, t, root @ self._draw(Purpose.PROCESS, index, root.shape[1]))
+        )
 
-    def _diffuse(self, model: ContinuousModel, x: StateVector, index: Count, now: Timeline) -> StateVector:
+    def _diffuse(
+        self, model: ContinuousModel, x: StateVector, index: Count, now: Timeline
+    ) -> StateVector:
         (drift, density), width = model.from_time(now.u, now.t), now.dt / model.substeps
         if model.scheme is None and depends_on(lambda x: density(x, 0).matrix, x):
             raise ValueError(
                 'Q depends on x, so the equation has two readings. Give the plant scheme="euler" '
-                'for Itô\'s, or scheme="heun" for Stratonovich\'s.'
+                "for Itô's, or scheme=\"heun\" for Stratonovich's."
             )
 
         def substep(x: StateVector, number: Count) -> tuple[StateVector, None]:
@@ -116,5 +128,7 @@ class Plant(NamedTuple):
 
     def filter_clock(self, model: Any, index: Count, now: Timeline) -> Timeline:
         """A continuous filter keeps a continuous plant's time."""
-        both = isinstance(model, ContinuousModel) and isinstance(self.experiment.plant, ContinuousModel)
+        both = isinstance(model, ContinuousModel) and isinstance(
+            self.experiment.plant, ContinuousModel
+        )
         return self.clock(index, now) if both else now

@@ -47,14 +47,23 @@ def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Wo
     return left, right
 
 
-def uniform(words: tuple[Words, Words], dtype: Any) -> Float[Array, "..."]:
-    """In (0, 1], with a grain of 2⁻⁶² near 0."""
-    high, low = ((word >> np.uint32(1)).astype(np.int32).astype(dtype) for word in words)
-    return (high + (low + 0.5) * 2.0**-31) * 2.0**-31
+def uniform_pair(words: tuple[Words, Words], dtype: Any) -> tuple[Float[Array, "..."], ...]:
+    """Two uniforms in (0, 1] from 64 bits: 44 for the first, which decides the tails, and 20.
+
+    The 12 finest bits of the first also fill in the second below its own 20.
+    """
+
+    def number(word: Words) -> Float[Array, "..."]:
+        return word.astype(np.int32).astype(dtype)  # SIMD units convert only signed integers
+
+    left, right = words
+    fine = ((left & np.uint32(1)) << np.uint32(12)) | (right & np.uint32(0xFFF))
+    first = (number(left >> np.uint32(1)) + (number(fine) + 0.5) * 2.0**-13) * 2.0**-31
+    return first, (number(right >> np.uint32(1)) + 0.5) * 2.0**-31
 
 
 def normal_pair(radial: Any, angular: Any) -> tuple[Any, Any]:
-    """Box and Muller's two normals from two uniforms. The tails reach 9.3σ in either precision."""
+    """Box and Muller's two normals from two uniforms. The tails reach 7.9σ in either precision."""
     radius = jnp.sqrt(jnp.abs(2 * log_of_positive(radial)))
     quadrant = jnp.floor(4 * angular)
     sine, cosine = sin_and_cos_near_zero((4 * angular - quadrant - 0.5) * (math.pi / 2))
@@ -88,9 +97,12 @@ class Stream(NamedTuple):
             key = jax.random.wrap_key_data(data, impl="threefry2x32")
             drawn = call("the noise sampler", sampler, key, (size,), dtype=dtype)
             if drawn.shape != (size,):
-                raise ValueError(f"the noise sampler returned shape {drawn.shape}; expected ({size},)")
+                raise ValueError(
+                    f"the noise sampler returned shape {drawn.shape}; expected ({size},)"
+                )
             return drawn
         pairs = -(-size // 2)
-        slots = 2 * (substep * pairs + jnp.arange(pairs))
-        uniforms = (uniform(self._words(step, purpose, slots + i), dtype) for i in (0, 1))
+        uniforms = uniform_pair(
+            self._words(step, purpose, substep * pairs + jnp.arange(pairs)), dtype
+        )
         return jnp.stack(normal_pair(*uniforms), axis=1).reshape(-1)[:size]

@@ -54,7 +54,10 @@ class Rounds:
     def size(self) -> int:
         if self.chunk is not None:
             return int(self.chunk)
-        n, passes = len(self.experiment.prior.mean), self.experiment.steps * len(self.experiment.filters)
+        n, passes = (
+            len(self.experiment.prior.mean),
+            self.experiment.steps * len(self.experiment.filters),
+        )
         size = np.clip(_WORK_PER_ROUND // (passes * max(n * n, 8)), _FEWEST_RUNS, _MOST_RUNS)
         if jax.default_backend() != "cpu":
             size *= _ACCELERATOR_FACTOR * jax.local_device_count()
@@ -70,7 +73,9 @@ class Rounds:
     def check_memory(self, runs: int) -> None:
         n, filters = len(self.experiment.prior.mean), len(self.experiment.filters)
         # Threads and merges hold several copies at once.
-        memory.require(8 * self.bytes_of_sums, "The statistics by step alone are too large: use fewer steps.")
+        memory.require(
+            8 * self.bytes_of_sums, "The statistics by step alone are too large: use fewer steps."
+        )
         if self.keep_runs:
             advice = "Leave keep_runs off: quantiles and the worst runs are kept without it."
             memory.require(3 * 8 * runs * filters * (2 * n + 4), advice)
@@ -125,4 +130,12 @@ def progress_bar(progress: bool | None, total: int, done: int = 0, unit: str = "
     """By default the bar appears after a few seconds, and only on a terminal or in a notebook."""
     hidden = True if not hosts.is_first() else None if progress is None else not progress
     delay = 0 if progress else _BAR_DELAY
-    return tqdm(total=total, initial=done, unit=unit, unit_scale=True, disable=hidden, delay=delay, leave=False)
+    return tqdm(
+        total=total,
+        initial=done,
+        unit=unit,
+        unit_scale=True,
+        disable=hidden,
+        delay=delay,
+        leave=False,
+    )

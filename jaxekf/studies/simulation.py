@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxekf.core.arrays import as_count, as_array, is_traced, warn_if_narrowed
+from jaxekf.core.arrays import as_array, as_count, is_traced, warn_if_narrowed
 from jaxekf.core.continuous import ContinuousModel
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import BaseModel
@@ -41,6 +41,7 @@ class Replay:
     states: Float[Array, "steps n"]
     measurements: Float[Array, "steps m"]
     results: Mapping[str, Result]
+    errors: Mapping[str, Float[Array, "steps n"]]  # estimate minus truth, with angles wrapped
 
     def __getitem__(self, name: str) -> Result:
         return self.results[name]
@@ -69,8 +70,10 @@ def dataset_for(plant: Plant, filter: Filter, ys: Any) -> Dataset:
     """What `run` would be given to repeat a study's filter on these measurements."""
     experiment = plant.experiment
     steps = jnp.arange(experiment.steps)
-    timeline = jax.vmap(lambda k, now: plant.filter_clock(filter.model, k, now))(steps, experiment.timeline)
-    return Dataset(plant.filter_prior(), ys, timeline, None)
+    timeline = jax.vmap(lambda k, now: plant.filter_clock(filter.model, k, now))(
+        steps, experiment.timeline
+    )
+    return Dataset(plant.filter_prior(), ys, timeline)
 
 
 def _simulate_one(experiment: Experiment, seed: Any, run: Any, density: bool) -> Simulation:
@@ -113,7 +116,9 @@ def simulate(
     memory.require(len(numbers) * experiment.steps * experiment.prior.mean.nbytes, _FEWER)
     run = np.uint32(first_run) if runs is None else run_numbers(numbers)
     count = None if runs is None else len(numbers)
-    return map_runs(_simulate_one, experiment, as_seed(seed), run, density, runs=count, plan=plan, advice=_FEWER)
+    return map_runs(
+        _simulate_one, experiment, as_seed(seed), run, density, runs=count, plan=plan, advice=_FEWER
+    )
 
 
 def _replay_one(experiment: Experiment, seed: Any, run: Any) -> tuple[Any, Any, Sequence[Result]]:
@@ -125,7 +130,7 @@ def _replay_one(experiment: Experiment, seed: Any, run: Any) -> tuple[Any, Any, 
 
     def result(filter: Filter) -> Result:
         *summary, steps = forward(filter, dataset_for(plant, filter, ys), everything)
-        return assemble([*steps, "log_likelihood", "final"], *summary, steps)
+        return assemble(filter, [*steps, "log_likelihood", "final"], *summary, steps)
 
     return xs, ys, [result(filter) for filter in plant.experiment.filters]
 
@@ -133,4 +138,6 @@ def _replay_one(experiment: Experiment, seed: Any, run: Any) -> tuple[Any, Any, 
 def replay(experiment: Experiment, seed: int, run: int) -> Replay:
     number = np.uint32(as_count("run", run, 0, RUN_NUMBERS - 1))
     xs, ys, results = map_runs(_replay_one, experiment, as_seed(seed), number, runs=None)
-    return Replay(xs, ys, dict(zip(experiment.names, results, strict=True)))
+    named = dict(zip(experiment.names, results, strict=True))
+    errors = {name: experiment.plant.wrap_state(result.mean - xs) for name, result in named.items()}
+    return Replay(xs, ys, named, errors)

@@ -55,7 +55,9 @@ class Statistics:
         return intervals.mean_of_sums(count, total, self._get("sum", squares), self._confidence)
 
     def _band(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        return intervals.chi_square_band(self._get("sum", f"{name}_dof"), self.count, self._confidence)
+        return intervals.chi_square_band(
+            self._get("sum", f"{name}_dof"), self.count, self._confidence
+        )
 
     @property
     def count(self) -> np.ndarray:
@@ -88,7 +90,9 @@ class Statistics:
 
     @property
     def mse_interval(self) -> Estimate:
-        value, low, high = self._interval(self._get("sum", "square")[:, self._scored].sum(1), "norm_fourth")
+        value, low, high = self._interval(
+            self._get("sum", "square")[:, self._scored].sum(1), "norm_fourth"
+        )
         return Estimate(value, np.maximum(low, 0), high)
 
     @property

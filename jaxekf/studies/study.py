@@ -45,11 +45,19 @@ class Study(Tabular, Mapping[str, Statistics]):
         experiment: what was run, or None after `load`.
     """
 
-    def __init__(self, header: dict[str, Any], totals: tally.Tally, experiment: Experiment | None) -> None:
+    def __init__(
+        self, header: dict[str, Any], totals: tally.Tally, experiment: Experiment | None
+    ) -> None:
         self.header, self._totals, self.experiment = header, totals, experiment
 
     def __getitem__(self, name: str) -> Statistics:
-        return Statistics(self._totals, self._place(name), self.state_names, tuple(self.header["scored"]), self.confidence)
+        return Statistics(
+            self._totals,
+            self._place(name),
+            self.state_names,
+            tuple(self.header["scored"]),
+            self.confidence,
+        )
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.header["filters"])
@@ -132,13 +140,19 @@ class Study(Tabular, Mapping[str, Statistics]):
     def merge(self, other: "Study") -> "Study":
         """The study of both sets of runs. They must be disjoint, and of one experiment and seed."""
         self.check_same_experiment(other, "the studies cannot be merged")
-        header = other.header | self.header | {"runs": _joined(self.header["runs"] + other.header["runs"])}
+        header = (
+            other.header
+            | self.header
+            | {"runs": _joined(self.header["runs"] + other.header["runs"])}
+        )
         experiment = other.experiment if self.experiment is None else self.experiment
         return Study(header, tally.merge(self._totals, other._totals), experiment)
 
     def with_fingerprint(self) -> "Study":
         """The study with its fingerprint in the header, so that merging carries it along."""
-        return Study(self.header | {"fingerprint": self._fingerprint}, self._totals, self.experiment)
+        return Study(
+            self.header | {"fingerprint": self._fingerprint}, self._totals, self.experiment
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the study as an `.npz` file, atomically. Of several processes, the first writes."""
@@ -151,7 +165,9 @@ class Study(Tabular, Mapping[str, Statistics]):
 
     def to_pandas(self) -> Any:
         """The statistics by step, with a row for each filter, step and state."""
-        return export.optional("pandas", "export").DataFrame(export.long_columns(self, self.state_names))
+        return export.optional("pandas", "export").DataFrame(
+            export.long_columns(self, self.state_names)
+        )
 
     def to_csv(self, path: PathLike) -> None:
         """The rows of `to_pandas`. A name that starts like a formula gets a leading apostrophe."""
@@ -159,7 +175,11 @@ class Study(Tabular, Mapping[str, Statistics]):
 
     def to_xarray(self) -> Any:
         """The statistics by step, over the dimensions filter, step and state."""
-        axes = {"filter": list(self), "step": np.arange(self.steps), "state": list(self.state_names)}
+        axes = {
+            "filter": list(self),
+            "step": np.arange(self.steps),
+            "state": list(self.state_names),
+        }
         arrays = {name: (list(axes)[: a.ndim], a) for name, a in export.by_step(self).items()}
         facts = {"seed": self.seed, "runs": self.runs, "confidence": self.confidence}
         return export.optional("xarray", "export").Dataset(arrays, axes, facts)

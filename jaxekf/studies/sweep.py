@@ -94,7 +94,10 @@ class Sweep(Tabular):
         first = self._studies[0]
         rows = [
             [
-                *(number(values[i], 4) for values, i in zip(self.grid.values(), index, strict=True)),
+                *(
+                    number(values[i], 4)
+                    for values, i in zip(self.grid.values(), index, strict=True)
+                ),
                 *(name, stats.run_rmse(), stats.diverged.as_percent(), f"{stats.completed:,}"),
                 f"{number(100 * study.escaped.value)}%",
             ]
@@ -156,13 +159,18 @@ def sweep(
     """
     if not isinstance(grid, Mapping) or not grid:
         raise TypeError(f"grid must be a dictionary of names and their values; got {grid!r}")
-    axes = {name: np.atleast_1d(as_finite(f"grid[{name!r}]", values, 1)) for name, values in grid.items()}
+    axes = {
+        name: np.atleast_1d(as_finite(f"grid[{name!r}]", values, 1))
+        for name, values in grid.items()
+    }
     shape, wanted = tuple(map(len, axes.values())), run_range(0, runs)
     if 0 in shape:
         raise ValueError(f"grid has an axis without values; its shape is {shape}")
 
     def rounds_at(index: tuple[int, ...]) -> Rounds:
-        point = {name: float(values[i]) for (name, values), i in zip(axes.items(), index, strict=True)}
+        point = {
+            name: float(values[i]) for (name, values), i in zip(axes.items(), index, strict=True)
+        }
         numbers = {name: default_float().type(value) for name, value in point.items()}
         trial = (_trial_at, (Partial(build), numbers))
         return Rounds(_built(build, point), seed, confidence, chunk=chunk, plan=plan, trial=trial)

@@ -74,7 +74,9 @@ def tally_of(experiment: Experiment, trial: Trial, runs: range, keep_runs: bool)
 
     def with_norm(squares: np.ndarray) -> np.ndarray:
         """Magnitudes with the states last, as (norm and states, ...)."""
-        return np.sqrt(np.concatenate([scored_sum(experiment, squares)[None], np.moveaxis(squares, -1, 0)]))
+        return np.sqrt(
+            np.concatenate([scored_sum(experiment, squares)[None], np.moveaxis(squares, -1, 0)])
+        )
 
     numbers, escaped = np.arange(runs.start, runs.stop, dtype=float), np.asarray(trial.escaped)
     tally = {
@@ -107,5 +109,7 @@ def tally_of(experiment: Experiment, trial: Trial, runs: range, keep_runs: bool)
             values = np.where(complete[i], np.concatenate([scores[i], last.T]), np.nan)
             tally[f"rows/{i}/runs"] = np.column_stack([numbers, escaped, codes, values.T])
     for i, j in combinations(range(len(scores)), 2):
-        tally[f"moments/{i}-{j}/rms"] = moments((scores[i] - scores[j])[:, complete[i] & complete[j]])
+        tally[f"moments/{i}-{j}/rms"] = moments(
+            (scores[i] - scores[j])[:, complete[i] & complete[j]]
+        )
     return {name: np.asarray(value) for name, value in tally.items()}

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -79,17 +78,23 @@ def run_trial(experiment: Experiment, seed: Any, run: Any, keep_errors: bool) ->
             seen, counts = _observe(experiment, x, record), record.status.ok & ~escaped
             violation = jnp.maximum(so_far.violation, seen.get("violation", 0))
             squares = so_far.squares + seen["square"]
-            after.append((state, Outcome(squares, seen["error"], seen["nees"], violation, record.status)))
+            after.append(
+                (state, Outcome(squares, seen["error"], seen["nees"], violation, record.status))
+            )
             sums.append({name: jnp.where(counts, value, 0) for name, value in seen.items()})
             errors.append(jnp.where(counts, seen["error"], jnp.nan) if keep_errors else None)
         return (plant.move(x, index, now), index + 1, escaped, after), (sums, errors)
 
-    first_input = jax.tree.map(lambda u: u[0], experiment.timeline.u)
     zero = jnp.zeros((), x.dtype)
     blank = Outcome(jnp.zeros_like(x), jnp.zeros_like(x), zero, zero, Status.healthy())
-    starts = [(filter.start(plant.filter_prior(), first_input), blank) for filter in experiment.filters]
+    starts = [
+        (filter.start(plant.filter_prior(), experiment.first_input), blank)
+        for filter in experiment.filters
+    ]
     start = (x, jnp.asarray(0), jnp.asarray(False), starts)
-    (_, _, escaped, ends), (sums, errors) = lax.scan(step, start, experiment.timeline, experiment.steps)
+    (_, _, escaped, ends), (sums, errors) = lax.scan(
+        step, start, experiment.timeline, experiment.steps
+    )
 
     def has_diverged(outcome: Outcome) -> Flag:
         if experiment.divergence is None:

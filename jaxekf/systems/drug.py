@@ -32,7 +32,9 @@ def _blood(x: Vector, u: Any, t: Any) -> Vector:
     return x[1:2]
 
 
-def drug(conditions: Literal["met", "violated"] = "met", *, drifting_rates: bool = False) -> Experiment:
+def drug(
+    conditions: Literal["met", "violated"] = "met", *, drifting_rates: bool = False
+) -> Experiment:
     """Drug mass in the gut and the blood, with both rates as states and k1 + k2 = 1.
 
     The paper gives neither P₀, the true start nor the length; here they are I, (10, 10, 0.7, 0.3)

@@ -52,4 +52,6 @@ def oscillator(
         return Experiment(flow, bucy, Gaussian(start, 1), steps=1000, **_SHARED)
     plant = Model(_step, _first, variance, 10, state_names=_NAMES)
     model = Model(_step, _first, _TAU, 1 / _TAU, state_names=_NAMES)
-    return Experiment(plant, {"EKF": OneStepEKF(model)}, Gaussian(start, 1), steps=10_000, **_SHARED)
+    return Experiment(
+        plant, {"EKF": OneStepEKF(model)}, Gaussian(start, 1), steps=10_000, **_SHARED
+    )

@@ -54,13 +54,17 @@ class AdaptiveFade(Transform):
         x, spread = step.belief.mean, step.belief.spread
         fadable = spread if state.moved is None else state.moved
         rule_state, wanted = self.rule(state.rule, Evidence(step, fadable, state.factor))
-        factor = jnp.clip(per_state("the rule's factor", wanted, x), 1, per_state("cap", self.cap, x))
+        factor = jnp.clip(
+            per_state("the rule's factor", wanted, x), 1, per_state("cap", self.cap, x)
+        )
         factor = jnp.where(step.observed.any(), factor, 1)
         if state.moved is None:
             step = fade_belief(step, factor)
         else:
             factor = jnp.full_like(factor, factor.max())
-            step = step.replace(belief=Belief(x, spread.plus(multiplied(fadable, factor[0] ** 2 - 1))))
+            step = step.replace(
+                belief=Belief(x, spread.plus(multiplied(fadable, factor[0] ** 2 - 1)))
+            )
         return _State(rule_state, factor, state.moved), step.record("fading", factor, jnp.multiply)
 
     def before_predict(self, state: _State, step: Step) -> tuple[_State, Step]:

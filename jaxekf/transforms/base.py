@@ -34,7 +34,8 @@ class Step:
         estimate: what the filter reports for this step.
         index: the number of the step.
         y: the measurement, with NaN for missing components.
-        observed: the components that the update will use.
+        present: the components that are not missing.
+        observed: those of them that the update will use.
         output: h linearised, with `value`, `jacobian` and `noise`.
         transition: f linearised likewise. Only `before_predict` has it.
     """
@@ -47,6 +48,7 @@ class Step:
     t: Any
     dt: Scalar | None
     y: Vector
+    present: Mask
     observed: Mask
     output: Linearization = field(default=None)  # type: ignore[assignment]
     transition: Linearization = field(default=None)  # type: ignore[assignment]
@@ -70,11 +72,11 @@ class Step:
     @cached_property
     def innovation(self) -> Vector:
         """y minus its prediction, with angles wrapped, and 0 where y is missing."""
-        missing, output = jnp.isnan(self.y), self.output
-        residual = self.model.wrap_measurement(jnp.where(missing, 0, self.y) - output.value)
+        output = self.output
+        residual = self.model.wrap_measurement(jnp.where(self.present, self.y, 0) - output.value)
         if output.point is not self.belief.mean:
             residual = residual - output.operator @ (self.belief.mean - output.point)
-        return jnp.where(missing, 0, residual)
+        return jnp.where(self.present, residual, 0)
 
     @cached_property
     def update(self) -> Update:

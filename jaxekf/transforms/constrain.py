@@ -55,7 +55,9 @@ class Constrain(Transform):
         elif shown.normals is not None and pinned is not None:
             pinned = pinned._replace(normals=_side_by_side(pinned.normals, shown.normals))
         estimate = Belief(shown.mean, shown.narrow(estimate.spread))
-        step = step.replace(estimate=estimate, belief=belief, pinned=pinned, checks=step.checks + checks)
+        step = step.replace(
+            estimate=estimate, belief=belief, pinned=pinned, checks=step.checks + checks
+        )
         violation = self.constraint.rows(shown.mean, now).violations
         step = step.record("active", shown.active, _side_by_side)
         return state, step.record("violation", violation, _side_by_side)

@@ -58,7 +58,9 @@ def _as_variance(variance: Any) -> Any:
 
 def _per_row(name: str, value: Any, like: Vector) -> Vector:
     if jnp.shape(value) not in ((), like.shape):
-        raise ValueError(f"{name} has shape {jnp.shape(value)}; expected {like.shape}, one for each row")
+        raise ValueError(
+            f"{name} has shape {jnp.shape(value)}; expected {like.shape}, one for each row"
+        )
     return jnp.broadcast_to(jnp.asarray(value, like.dtype), like.shape)
 
 

@@ -85,7 +85,9 @@ def _as_memory(value: Any) -> Any:
 
 
 def _as_softening(value: Any) -> Any:
-    return as_setting("softening", value, "finite and at least 0", lambda v: (v >= 0) & np.isfinite(v))
+    return as_setting(
+        "softening", value, "finite and at least 0", lambda v: (v >= 0) & np.isfinite(v)
+    )
 
 
 def _ratio(excess: Scalar, explained: Scalar) -> Scalar:

@@ -42,7 +42,12 @@ class MultipleProjection(Constrain):
             stuck |= wanted & ~used & ~(jnp.abs(excess) <= linalg.epsilon(x) ** 0.5 * size)
             x, spread = x - seen.gain * excess, seen.after
             rows = self.constraint.rows(x, now)
-            passes.append((identity - jnp.outer(seen.gain, gradient), Outer(seen.gain[:, None], variance[None])))
+            passes.append(
+                (
+                    identity - jnp.outer(seen.gain, gradient),
+                    Outer(seen.gain[:, None], variance[None]),
+                )
+            )
             active.append(wanted)
             normals.append(jnp.where(wanted & (variance == 0), gradient, 0))
 
@@ -52,4 +57,6 @@ class MultipleProjection(Constrain):
             return spread
 
         checks = ((stuck, Fault.INFEASIBLE),)
-        return Correction(self.constraint.clip(x), narrow, jnp.stack(active), jnp.stack(normals), checks)
+        return Correction(
+            self.constraint.clip(x), narrow, jnp.stack(active), jnp.stack(normals), checks
+        )

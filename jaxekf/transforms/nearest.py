@@ -56,7 +56,9 @@ def nearest_linear(x: StateVector, metric: Carried, rows: Rows, only_equalities:
     parts = (D, excess, rows.variances, scales, size, active, jnp.eye(len(D), dtype=x.dtype))
     (shift, _, gain), contradicted = linalg.over_rows(absorb, start, parts)
     undefined = jnp.isnan(rows.violations).any()
-    return Nearest(x + shift, rows, active, gain, infeasible | contradicted.any() | undefined, unfinished)
+    return Nearest(
+        x + shift, rows, active, gain, infeasible | contradicted.any() | undefined, unfinished
+    )
 
 
 def nearest_nonlinear(

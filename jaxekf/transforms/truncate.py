@@ -79,7 +79,10 @@ class Truncate(Constrain):
             taken, direction = 1 - linalg.safe_sqrt(variance), cross * inverse
             shrink = identity - jnp.outer(taken * inverse * direction, gradient)
             stuck = (std == 0) & ((value < lower) | (value > upper))
-            return (x + mean * direction, shrink @ whole), ((std > 0) & (taken > _NOTICEABLE), stuck)
+            return (x + mean * direction, shrink @ whole), (
+                (std > 0) & (taken > _NOTICEABLE),
+                stuck,
+            )
 
         parts = (rows.gradients, rows.lower, rows.upper)
         (x, whole), (active, stuck) = linalg.over_rows(cut, (x, identity), parts)

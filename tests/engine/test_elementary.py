@@ -22,7 +22,9 @@ def assert_within_two_ulps(got, exact):
     expected = exact.astype(got.dtype)
     finite = np.isfinite(expected)
     np.testing.assert_array_equal(got[~finite], expected[~finite])
-    assert np.max(np.abs(got[finite] - expected[finite]) / np.spacing(np.abs(expected[finite]))) <= 2
+    assert (
+        np.max(np.abs(got[finite] - expected[finite]) / np.spacing(np.abs(expected[finite]))) <= 2
+    )
 
 
 @pytest.mark.parametrize("name", ["sin", "cos", "log", "arctan"])

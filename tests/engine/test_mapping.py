@@ -12,7 +12,7 @@ from jaxekf.engine import PerRun, Summed, map_runs
 
 TABLE = np.linspace(0, 1, 3000) ** 2
 RNG = np.random.default_rng(0)
-X, W = RNG.normal(size=(7, 4)), RNG.normal(size=(4, 4))
+X, W = RNG.normal(size=(25, 4)), RNG.normal(size=(4, 4))
 
 
 def collatz(x, w):
@@ -40,6 +40,7 @@ def symmetry_that_breaks(x, w):
 
 FUNCTIONS = {
     "products": lambda x, w: (w @ x, x @ x, jnp.einsum("ij,kj,k->ki", w, w, x), jnp.outer(x, x)),
+    "mixed types": lambda x, w: (np.arange(8).reshape(2, 4) @ x, w.astype("float32") @ x),
     "batched product": lambda x, w: jnp.einsum("ab,cab->bc", w * x, jnp.stack([w, w.T]) + x),
     "moves": lambda x, w: (
         jnp.roll(x, 1)[::-1],
@@ -69,7 +70,10 @@ FUNCTIONS = {
         lax.cumprod(x, reverse=True),
         x[:0].sum(),
     ),
-    "integers": lambda x, w: ((5 * x).astype(int) // 3, jnp.arange(-3, 3) % 4 + jnp.arange(6) // -2),
+    "integers": lambda x, w: (
+        (5 * x).astype(int) // 3,
+        jnp.arange(-3, 3) % 4 + jnp.arange(6) // -2,
+    ),
     "functions": lambda x, w: (
         jnp.sin(x) * jnp.cos(3 * x),
         jnp.arctan2(x, w),

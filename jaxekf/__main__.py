@@ -1,0 +1,5 @@
+import sys
+
+from jaxekf.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""Fitting, tuning, consistency, stability and bounds."""

@@ -1,0 +1,220 @@
+"""Measure the constants of the stability theorems along simulated runs, a batch at a time."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxekf.core.covariance import Full
+from jaxekf.core.gaussian import Belief
+from jaxekf.core.status import Fault
+from jaxekf.engine import map_runs
+from jaxekf.studies.experiment import Experiment
+from jaxekf.studies.simulation import as_seed, plant_of, run_numbers
+
+_BYTES_PER_BATCH = 2**26
+
+
+class Extreme(NamedTuple):
+    """The largest or smallest value seen, and where."""
+
+    value: float
+    run: int
+    step: int
+
+
+def _trace_run(experiment: Experiment, seed: Any, run: Any) -> tuple[Any, Any, dict[str, Any]]:
+    plant = plant_of(experiment, seed, run)
+    experiment = plant.experiment
+    (filter,), truth = experiment.filters, experiment.plant
+    scale = jnp.broadcast_to(1 if experiment.noise_scale is None else experiment.noise_scale, (2,))
+
+    def dynamics(model: Any, x: Any, u: Any, t: Any, dt: Any) -> Any:
+        return model.drift(x, u, t) if filter.reads_density else model.transition(x, u, t, dt)
+
+    def step(carry: Any, now: Any) -> tuple[Any, Any]:
+        x, index, escaped, state, _ = carry
+        y, own, true = (
+            plant.measure(x, index, now),
+            plant.filter_clock(filter.model, index, now),
+            plant.clock(index, now),
+        )
+        escaped |= plant.has_escaped(x, y, index, now)
+        state, record = filter.advance(state, y, *own)
+        at, model, output = record.measured, filter.model, truth.linearize_output(x, true.u, true.t)
+        if filter.reads_density:
+            process = truth.process_noise(x, true.u, true.t)
+        else:
+            process = truth.linearize_transition(Belief(x, Full(experiment.prior.cov)), *true).noise
+        R = model.linearize_output(at.belief.mean, at.u, at.t).noise.matrix
+        pairs = [
+            (dynamics(truth, x, *true), dynamics(model, x, at.u, at.t, at.dt)),
+            (output.value, model.output(x, at.u, at.t)),
+        ]
+        seen = {
+            "estimate": record.predicted_mean,
+            "error": truth.wrap_state(x - record.predicted_mean),
+            "output_error": truth.wrap_state(x - record.mean),
+            "P": record.predicted_cov,
+            "A": record.A,
+            "C": jnp.where(at.observed[:, None], record.C, 0),
+            "K": record.gain_for(record.innovation_cov),
+            "Q": record.final.transition.noise.matrix,
+            "R": R,
+            "plant_Q": scale[0] * process.matrix,
+            "plant_R": scale[1] * output.noise.matrix,
+            "mismatch": jnp.stack(
+                [jnp.nan_to_num(jnp.abs(a - b) / (jnp.abs(a) + jnp.abs(b))).max() for a, b in pairs]
+            ).max(),
+            "valid": record.status.ok & ~escaped,
+        }
+        if "fading" in record.final.extras:
+            seen["fading"] = record.final.extras["fading"]
+        if record.final.pinned is not None:
+            seen["D"] = record.final.pinned.normals
+        return (plant.move(x, index, now), index + 1, escaped, state, record.status), seen
+
+    state = filter.start(plant.filter_prior(), experiment.first_input)
+    start = (plant.first_state(), jnp.asarray(0), jnp.asarray(False), state, state.status)
+    (_, _, escaped, _, status), seen = lax.scan(step, start, experiment.timeline, experiment.steps)
+    return escaped, status, seen
+
+
+def _singular_values(matrices: np.ndarray) -> np.ndarray:
+    return np.linalg.svd(matrices, compute_uv=False)
+
+
+def _eigenvalues(matrices: np.ndarray) -> np.ndarray:
+    """Ascending, and exactly 0 for the smallest where the matrix is singular to rounding."""
+    if (matrices == matrices[:1]).all() and len(matrices) > 1:
+        return np.broadcast_to(_eigenvalues(matrices[:1]), matrices.shape[:-1])
+    values = np.linalg.eigvalsh(matrices)
+    return np.where(values > 16 * np.finfo(float).eps * values[..., -1:], values, 0)
+
+
+@dataclass
+class Measured:
+    """Running extremes and sums. Runs in which the plant escapes are left out whole."""
+
+    steps: int
+    m: int = 0
+    runs: int = 0
+    escaped: int = 0
+    failed: int = 0
+    first_failure: tuple[int, int, Fault] | None = None
+    extremes: dict[str, Extreme] = field(default_factory=dict)
+    sums: dict[str, np.ndarray] = field(default_factory=dict)  # by step
+    largest_P: np.ndarray | float = 0.0  # by step
+    lower: np.ndarray | float = np.inf  # the box that holds the estimates
+    upper: np.ndarray | float = -np.inf
+
+    def _note(self, name: str, values: np.ndarray, places: np.ndarray, sign: int) -> None:
+        if len(values):
+            at = int(np.nan_to_num(sign * values, nan=np.inf).argmax())
+            if name not in self.extremes or sign * values[at] > sign * self.extremes[name].value:
+                self.extremes[name] = Extreme(float(values[at]), *map(int, places[at]))
+
+    def _add(self, name: str, values: np.ndarray, steps: np.ndarray) -> None:
+        self.sums[name] = self.sums.get(name, 0) + np.bincount(steps, values, self.steps)
+
+    @np.errstate(all="ignore")
+    def take(
+        self, runs: range, escaped: np.ndarray, status: Any, seen: dict[str, Any], discrete: bool
+    ) -> None:
+        codes, fault_steps = np.where(escaped, 0, status.code), np.asarray(status.step)
+        self.runs, self.escaped = self.runs + len(runs), self.escaped + int(escaped.sum())
+        self.failed += np.count_nonzero(codes)
+        if codes.any() and self.first_failure is None:
+            at = int(np.flatnonzero(codes)[0])
+            self.first_failure = (runs[at], int(fault_steps[at]), Fault(int(codes[at])))
+        self.m = seen["R"].shape[-1]
+        valid = np.asarray(seen.pop("valid")) & ~escaped[:, None]
+        for values in seen.values():
+            valid &= np.isfinite(np.asarray(values)).reshape(*valid.shape, -1).all(-1)
+        if not valid.any():
+            return
+        places = np.argwhere(valid) + np.array([runs.start, 0])
+        seen, steps = (
+            {name: np.asarray(values, float)[valid] for name, values in seen.items()},
+            places[:, 1],
+        )
+        (P, axes), A, norms = (
+            np.linalg.eigh(seen["P"]),
+            _singular_values(seen["A"]),
+            np.linalg.norm(seen["error"], axis=1),
+        )
+        largest = {
+            "a_max": A[:, 0],
+            "c_max": _singular_values(seen["C"])[:, 0],
+            "p_max": P[:, -1],
+            "noise": np.maximum(
+                _eigenvalues(seen["plant_Q"])[:, -1], _eigenvalues(seen["plant_R"])[:, -1]
+            ),
+            "mismatch": seen["mismatch"],
+            "error": norms,
+        }
+        smallest = {
+            "sigma_min": np.where(A[:, -1] > 16 * np.finfo(float).eps * A[:, 0], A[:, -1], 0),
+            "p_min": np.where(P[:, 0] > 16 * np.finfo(float).eps * P[:, -1], P[:, 0], 0),
+            "q_min": _eigenvalues(seen["Q"])[:, 0],
+            "r_min": _eigenvalues(seen["R"])[:, 0],
+        }
+        if "fading" in seen:
+            largest |= {
+                "lambda_max": seen["fading"].max(1),
+                "lambda_range": np.ptp(seen["fading"], axis=1),
+            }
+            smallest["lambda_min"] = seen["fading"].min(1)
+        if "D" in seen:
+            largest["d_max"] = _singular_values(seen["D"])[:, 0]
+        for sign, found in ((1, largest), (-1, smallest)):
+            for name, values in found.items():
+                self._note(name, values, places, sign)
+        self._note("initial_error", norms[steps == 0], places[steps == 0], 1)
+        by_step = np.zeros(valid.shape)
+        by_step[valid] = P[:, -1]
+        self.largest_P = np.maximum(self.largest_P, by_step.max(0))
+        self.lower, self.upper = (
+            np.minimum(self.lower, seen["estimate"].min(0)),
+            np.maximum(self.upper, seen["estimate"].max(0)),
+        )
+
+        whitening = np.swapaxes(axes, 1, 2) / np.sqrt(P)[:, :, None]
+        self._add("count", np.ones(len(steps)), steps)
+        self._add("mse", norms**2, steps)
+        self._add("output_mse", (seen["output_error"] ** 2).sum(1), steps)
+        self._add(
+            "lyapunov", (np.einsum("kij,kj->ki", whitening, seen["error"]) ** 2).sum(1), steps
+        )
+        if discrete:
+            # The largest ratio of Vₙ₊₁ to Vₙ under the linear error dynamics: a generalised eigenvalue.
+            closed = seen["A"] - seen["A"] @ seen["K"] @ seen["C"]
+            ratios = whitening[1:] @ closed[:-1] @ (axes * np.sqrt(P)[:, None, :])[:-1]
+            usable = (steps[1:] == steps[:-1] + 1) & np.isfinite(ratios).all((1, 2))
+            self._note(
+                "contraction", _singular_values(ratios[usable])[:, 0] ** 2, places[:-1][usable], 1
+            )
+
+
+def measure(experiment: Experiment, runs: range, seed: int) -> Measured:
+    n, measured = len(experiment.prior.mean), Measured(experiment.steps)
+    size = 2 ** int(np.log2(max(_BYTES_PER_BATCH // (8 * experiment.steps * (8 * n * n + 8)), 1)))
+    size = min(size, len(runs))
+    for start in runs[::size]:
+        # The last batch is as long as the others, so as not to compile again.
+        found = map_runs(
+            _trace_run,
+            experiment,
+            as_seed(seed),
+            run_numbers(range(start, start + size)),
+            runs=size,
+        )
+        batch = range(start, min(start + size, runs.stop))
+        escaped, status, seen = jax.tree.map(
+            lambda part, count=len(batch): np.asarray(part)[:count], found
+        )
+        measured.take(batch, escaped, status, seen, not experiment.density)
+    return measured

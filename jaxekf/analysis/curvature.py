@@ -1,0 +1,61 @@
+"""The constants κ that bound what linearising f and h leaves out."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxekf.engine import PerRun, map_runs
+from jaxekf.filters.base import clock
+from jaxekf.studies.experiment import Experiment
+from jaxekf.studies.simulation import plant_of
+
+_SAMPLES = 2048
+_ELEMENTS_PER_BATCH = 2**23
+
+
+def _hessians(experiment: Experiment, x: Any, index: Any) -> tuple[Any, Any]:
+    plant = plant_of(experiment, np.uint32(0), np.uint32(0))
+    (filter,), now = (
+        plant.experiment.filters,
+        jax.tree.map(lambda part: jnp.asarray(part)[index], plant.experiment.timeline),
+    )
+    model, (u, t, dt) = filter.model, plant.filter_clock(filter.model, index, now)
+    t, dt = clock(model, index, t, dt)
+
+    def f(x: Any) -> Any:
+        return model.drift(x, u, t) if filter.reads_density else model.transition(x, u, t, dt)  # type: ignore[attr-defined]
+
+    return jax.jacfwd(jax.jacfwd(f))(x), jax.jacfwd(jax.jacfwd(lambda x: model.output(x, u, t)))(x)
+
+
+def _largest_norms(hessians: Any) -> Any:
+    """For each component, its Hessian's largest spectral norm over the points."""
+    hessians = np.asarray(hessians, float)
+    return (
+        np.abs(np.linalg.eigvalsh(hessians)).max((0, 2)) if np.isfinite(hessians).all() else np.inf
+    )
+
+
+def remainder_bounds(
+    experiment: Experiment, lower: np.ndarray, upper: np.ndarray, seed: int
+) -> tuple[float, float]:
+    """κ_φ and κ_χ, from Hessians at random steps, at corners of the box and inside it."""
+    rng, n = np.random.default_rng(seed), len(lower)
+    shares = rng.random((_SAMPLES, n))
+    shares[::2] = shares[::2].round()
+    points, steps = (
+        (lower + shares * (upper - lower)).astype(experiment.dtype),
+        rng.integers(experiment.steps, size=_SAMPLES),
+    )
+    size, norms = min(2 ** int(np.log2(max(_ELEMENTS_PER_BATCH // n**3, 1))), _SAMPLES), [0.0, 0.0]
+    for start in range(0, _SAMPLES, size):
+        batch = (PerRun(part[start : start + size]) for part in (points, steps))
+        found = map_runs(_hessians, experiment, *batch, runs=size, plan="vmap")
+        norms = [
+            np.maximum(old, _largest_norms(new)) for old, new in zip(norms, found, strict=True)
+        ]
+    # By Taylor's theorem, component i of the remainder is at most ½ ‖Hᵢ‖ ‖error‖².
+    phi, chi = (float(np.linalg.norm(np.atleast_1d(each))) / 2 for each in norms)
+    return phi, chi

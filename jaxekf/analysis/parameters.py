@@ -1,0 +1,179 @@
+"""Chosen numbers of a filter and its prior, as one vector that an optimiser may move freely."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxekf.core import linalg
+from jaxekf.core.aliases import Vector
+from jaxekf.core.gaussian import Gaussian
+from jaxekf.filters.base import Filter
+
+Free = str | Sequence[str] | Mapping[str, Any]
+
+# Where the library's own numbers live, by the name of their field.
+_DOMAINS = {
+    **dict.fromkeys(("Q", "R", "cov", "weight", "weights", "softening", "variance"), "positive"),
+    **dict.fromkeys(("factor", "cap"), "above 1"),
+    **dict.fromkeys(("memory", "probability"), "between 0 and 1"),
+}
+_TO_FREE = {
+    "positive": np.log,
+    "above 1": lambda value: np.log(value - 1),
+    "between 0 and 1": lambda value: np.log(value / (1 - value)),
+}
+
+
+class _Parameter(NamedTuple):
+    name: str
+    path: tuple[str, ...]
+    domain: str
+    places: tuple[int, ...]  # the flat entries that move
+
+
+def _child(owner: Any, key: str) -> Any:
+    if isinstance(owner, Mapping):
+        return owner[key]
+    return owner[int(key)] if key.isdigit() else getattr(owner, key)
+
+
+def _follow(root: Any, path: Sequence[str]) -> Any:
+    for key in path:
+        root = _child(root, key)
+    return root
+
+
+def _resolve(root: dict[str, Any], name: str) -> tuple[tuple[str, ...], Any, bool]:
+    """The full path of a name, its value, and whether the library owns it."""
+    keys = tuple(re.findall(r"[^.\[\]]+", name)) or ("",)
+    start = (
+        ()
+        if keys[0] in root
+        else ("filter",)
+        if hasattr(root["filter"], keys[0])
+        else ("filter", "model")
+    )
+    try:
+        owner = _follow(root, (*start, *keys[:-1]))
+        value = _child(owner, keys[-1])
+    except (AttributeError, IndexError, KeyError, TypeError):
+        raise ValueError(
+            f'there is no parameter {name!r}. Names are paths such as "R", "f.rate", "prior.mean" or '
+            '"transforms[0].cap"; f and h have parameters only if they are Equinox modules.'
+        ) from None
+    is_float = isinstance(value, float) or (
+        eqx.is_array(value) and jnp.issubdtype(value.dtype, jnp.floating)
+    )
+    if not is_float:
+        raise TypeError(
+            f"{name} must be a float or an array of floats to be free; it is {type(value).__name__}"
+        )
+    return (*start, *keys), np.asarray(value), type(owner).__module__.startswith("jaxekf.")
+
+
+def _describe(root: dict[str, Any], name: str, mask: Any, positive: bool) -> _Parameter:
+    path, value, is_ours = _resolve(root, name)
+    domain = "positive" if positive else _DOMAINS.get(path[-1], "real") if is_ours else "real"
+    if np.shape(mask) not in ((), value.shape):
+        raise ValueError(f"the mask of {name} has shape {np.shape(mask)}; expected {value.shape}")
+    moving = np.broadcast_to(np.asarray(mask, bool), value.shape)
+    if domain == "positive" and is_ours and value.ndim >= 2:
+        if value.ndim > 2 or not moving.all():
+            raise ValueError(
+                f"{name} is free as one whole matrix; to free single variances, give it as a vector"
+            )
+        domain, varied = "covariance", np.diagonal(value) > 0
+        moving = np.tri(len(value), dtype=bool) & np.outer(varied, varied)
+        if ((np.asarray(linalg.ldl(jnp.asarray(value))[1]) > 0) != varied).any():
+            raise ValueError(f"{name} must start positive definite, apart from rows of zeros")
+    elif domain != "real":
+        with np.errstate(all="ignore"):
+            free = _TO_FREE[domain](value)
+        if np.isnan(free[moving]).any():
+            raise ValueError(f"{name} must start {domain}; got {value}")
+        moving = moving & np.isfinite(free)  # a variance of 0, or a factor of 1, stays
+    if not moving.any():
+        raise ValueError(
+            f"nothing in {name} can move: it must start strictly {domain}; got {value}"
+        )
+    return _Parameter(name, path, domain, tuple(np.flatnonzero(moving).tolist()))
+
+
+def _shifted(start: Any, change: Any, domain: str) -> Any:
+    """A change of 1 is about the size of the start, so the optimiser sees no units."""
+    if domain == "covariance":
+        lower, pivots, _ = linalg.ldl(start)
+        root = (lower * jnp.sqrt(pivots)) @ (
+            jnp.tril(change, -1) + jnp.diag(jnp.exp(linalg.diagonal(change) / 2))
+        )
+        return linalg.mirror(root @ root.T)
+    if domain == "real":
+        return start + jnp.where(start == 0, 1, jnp.abs(start)) * change
+    if domain == "between 0 and 1":
+        return start / (start + (1 - start) * jnp.exp(-change))
+    floor = 1 if domain == "above 1" else 0
+    return floor + (start - floor) * jnp.exp(change)
+
+
+class Parameters(eqx.Module):
+    """The free numbers. The vector of zeros stands for their starting values."""
+
+    parts: tuple[_Parameter, ...] = eqx.field(static=True)
+
+    def __init__(
+        self, filter: Filter, prior: Gaussian, free: Free, positive: Sequence[str] = ()
+    ) -> None:
+        names = [free] if isinstance(free, str) else free
+        masks = names if isinstance(names, Mapping) else dict.fromkeys(names, True)
+        positive = [positive] if isinstance(positive, str) else positive
+        if not masks or set(positive) - set(masks):
+            raise ValueError(
+                f"free must name at least one parameter, and all of positive; got {free!r}"
+            )
+        root = {"filter": filter, "prior": prior}
+        self.parts = tuple(
+            _describe(root, name, mask, name in positive) for name, mask in masks.items()
+        )
+        if len({part.path for part in self.parts}) < len(self.parts):
+            raise ValueError(f"free names one parameter twice: {list(masks)}")
+
+    @property
+    def size(self) -> int:
+        return sum(len(part.places) for part in self.parts)
+
+    def values(self, vector: Vector, filter: Filter, prior: Gaussian) -> dict[str, jax.Array]:
+        found, root = {}, {"filter": filter, "prior": prior}
+        for part in self.parts:
+            start, count = jnp.asarray(_follow(root, part.path), vector.dtype), len(part.places)
+            own, vector = vector[:count], vector[count:]
+            moving = np.isin(np.arange(start.size), part.places).reshape(start.shape)
+            change = jnp.where(
+                moving, own[np.maximum(np.cumsum(moving) - 1, 0)].reshape(start.shape), 0
+            )
+            moved = _shifted(start, change, part.domain)
+            found[part.name] = (
+                moved if part.domain == "covariance" else jnp.where(moving, moved, start)
+            )
+        return found
+
+    def apply(self, vector: Vector, filter: Filter, prior: Gaussian) -> tuple[Filter, Gaussian]:
+        root, values = {"filter": filter, "prior": prior}, self.values(vector, filter, prior)
+        root = eqx.tree_at(
+            lambda root: [_follow(root, part.path) for part in self.parts],
+            root,
+            list(values.values()),
+        )
+        return root["filter"], root["prior"]
+
+
+def value_and_gradient(function: Any, vector: Vector) -> tuple[Any, Vector]:
+    """Forward mode for few parameters, since it stores no step; reverse mode for more."""
+    if len(vector) > 3:
+        return jax.value_and_grad(function)(vector)
+    along = lambda direction: jax.jvp(function, (vector,), (direction,))  # noqa: E731
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(vector), dtype=vector.dtype))

@@ -1,0 +1,50 @@
+"""The discrete-time theorem's formulas, with the papers' slips corrected."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+
+@np.errstate(all="ignore")
+def derive(
+    constants: Mapping[str, float], n: int, m: int, radius: float, scalar_fading: bool
+) -> dict[str, float]:
+    """α, κ_nonl, κ_noise, ε and δ. With fading, P and Q are those after it.
+
+    Biçer's (34) is not established for a matrix factor, so α then comes from the contraction
+    that was observed.
+    """
+    a, c, p_max, p_min, q, r = (
+        np.float64(constants[name])
+        for name in ("a_max", "c_max", "p_max", "p_min", "q_min", "r_min")
+    )
+    k = a * p_max * c / r
+    g = a + k * c
+    if scalar_fading:
+        # 1 - α = 1 / (λ² (1 + x)), arranged so that a tiny α keeps its digits.
+        square, x = constants.get("lambda_min", 1.0) ** 2, q / (p_max * g * g)
+        alpha = (square - 1 + square * x) / (square * (1 + x))
+    else:
+        alpha = 1 - constants.get("contraction", np.nan)
+    kappa = constants["kappa_phi"] + k * constants["kappa_chi"]
+    nonlinear, noise = kappa * (2 * g + kappa * radius) / p_min, (n + k * k * m) / p_min
+    epsilon = np.minimum(radius, alpha / (2 * p_max * nonlinear))
+    delta = alpha * epsilon**2 / (2 * p_max * noise)
+    found = {
+        "alpha": alpha,
+        "kappa_nonl": nonlinear,
+        "kappa_noise": noise,
+        "epsilon": epsilon,
+        "delta": delta,
+    }
+    return {name: float(value) for name, value in found.items()}
+
+
+def mean_square_bound(constants: Mapping[str, float], first: float, steps: int) -> np.ndarray:
+    """The bound on E‖error‖² at each step, from its first value and the plant's noise level."""
+    rate = constants["alpha"] / 2
+    logarithms = np.arange(steps) * np.log1p(-rate)
+    settled = constants["p_max"] * constants["kappa_noise"] * constants["noise"] / rate
+    return constants["p_max"] / constants["p_min"] * first * np.exp(
+        logarithms
+    ) - settled * np.expm1(logarithms)

@@ -1,0 +1,150 @@
+"""Arguments, printing and exit codes."""
+
+import argparse
+import sys
+from collections.abc import Iterable, Sequence
+from functools import partial
+from pathlib import Path
+
+import jax
+
+from jaxekf.analysis.stability import stability
+from jaxekf.cli.sources import find
+from jaxekf.core.version import VERSION
+from jaxekf.plots import error_bound, gallery
+from jaxekf.studies import archive, export
+from jaxekf.studies.monte_carlo import Interrupted, monte_carlo
+from jaxekf.studies.study import Study, load
+from jaxekf.systems import BY_NAME
+
+_EXPORTS = {
+    ".csv": Study.to_csv,
+    ".md": lambda study, path: path.write_text(study.to_markdown() + "\n", encoding="utf-8"),
+    ".tex": lambda study, path: path.write_text(study.to_latex() + "\n", encoding="utf-8"),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxekf", description="Study extended Kalman filters, in float64."
+    )
+    parser.add_argument("--version", action="version", version=VERSION)
+    commands = parser.add_subparsers(required=True, metavar="command")
+    for name, action, runs, summary in (
+        ("study", _study, 1000, "compare filters by Monte Carlo"),
+        ("stability", _stability, 50, "check the stability theorem's assumptions"),
+    ):
+        command = commands.add_parser(name, help=summary, description=summary)
+        command.set_defaults(action=action)
+        command.add_argument("source", help=f"a .py file, or one of: {', '.join(BY_NAME)}")
+        command.add_argument("--runs", type=int, default=runs, help="default: %(default)s")
+        command.add_argument("--steps", type=int, help="default: the experiment's")
+        command.add_argument("--seed", type=int, default=0, help="default: %(default)s")
+        command.add_argument("--filter", metavar="NAME", help="only this filter")
+        command.add_argument(
+            "--plot", metavar="DIR", type=Path, help="write pictures to this folder"
+        )
+    study = commands.choices["study"]
+    study.add_argument(
+        "--out",
+        metavar="FILE",
+        type=Path,
+        help="save as .npz, which is also the checkpoint, or export as .csv, .md or .tex",
+    )
+    study.add_argument(
+        "--resume",
+        metavar="FILE",
+        type=Path,
+        nargs="?",
+        const=True,
+        help="continue or extend this .npz, by default that of --out",
+    )
+    return parser
+
+
+def _prepare_plots(folder: Path | None) -> None:
+    if folder is not None:
+        export.optional("matplotlib.figure", "plot")
+        folder.mkdir(parents=True, exist_ok=True)
+
+
+def _write_plots(folder: Path, pictures: Iterable[gallery.Picture]) -> None:
+    count = sum(1 for picture in pictures if gallery.write(folder, picture))
+    print(f"Wrote {count} pictures to {folder}", file=sys.stderr)
+
+
+def _checkpoint(out: Path | None, resume: Path | bool | None) -> Path | None:
+    """The file that the study keeps as it goes. Nothing that exists is overwritten unasked."""
+    own = out if out is not None and out.suffix not in _EXPORTS else None
+    if resume is True and own is None:
+        raise ValueError("--resume needs a file, or --out FILE.npz")
+    if isinstance(resume, Path) and not resume.is_file():
+        raise FileNotFoundError(f"there is no study {resume} to resume")
+    checkpoint = resume if isinstance(resume, Path) else own
+    if out is not None:
+        archive.check_writable(out)
+        if out.exists() and not (resume and out == checkpoint):
+            raise FileExistsError(
+                f"{out} exists. Choose another name{', or pass --resume' if own else ''}."
+            )
+    return checkpoint
+
+
+def _study(options: argparse.Namespace) -> None:
+    experiment, checkpoint = (
+        find(options.source, options.steps),
+        _checkpoint(options.out, options.resume),
+    )
+    _prepare_plots(options.plot)
+    resuming = checkpoint is not None and checkpoint.exists()
+    kept = (
+        load(checkpoint).header
+        if checkpoint and resuming
+        else {"quantiles": options.plot is not None, "keep_runs": False}
+    )
+    study = monte_carlo(
+        experiment,
+        options.filter,
+        runs=options.runs,
+        seed=options.seed,
+        quantiles=kept["quantiles"],
+        keep_runs=kept["keep_runs"],
+        checkpoint=checkpoint,
+    )
+    print(study)
+    if options.out not in (None, checkpoint):
+        _EXPORTS.get(options.out.suffix, Study.save)(study, options.out)
+    if options.plot is not None:
+        _write_plots(options.plot, gallery.of_study(options.source, study))
+
+
+def _stability(options: argparse.Namespace) -> None:
+    experiment = find(options.source, options.steps)
+    _prepare_plots(options.plot)
+    names = experiment.names if options.filter is None else [options.filter]
+    reports = [stability(experiment, name, runs=options.runs, seed=options.seed) for name in names]
+    print("\n\n".join(map(str, reports)))
+    if options.plot is not None:
+        pictures: list[gallery.Picture] = [
+            (f"error-bound-{i + 1}", [partial(error_bound, report)])
+            for i, report in enumerate(reports)
+        ]
+        _write_plots(options.plot, pictures)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    jax.config.update("jax_enable_x64", True)
+    if hasattr(sys.stdout, "reconfigure"):  # tables hold signs that not every console can show
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        options.action(options)
+    except KeyboardInterrupt as stop:
+        if isinstance(stop, Interrupted) and stop.study is not None:
+            print(stop.study)
+        print("jaxekf: interrupted", file=sys.stderr)
+        return 130
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        print(f"jaxekf: {error}", file=sys.stderr)
+        return 2
+    return 0

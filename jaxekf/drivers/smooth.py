@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxekf.core import linalg
-from jaxekf.core.aliases import StateMatrix
-from jaxekf.core.covariance import Carried, through
+from jaxekf.core.covariance import Outer, through
 from jaxekf.core.gaussian import Belief, Gaussian
 from jaxekf.drivers.dataset import Dataset, in_working_type, prepare
 from jaxekf.drivers.result import Result
@@ -29,20 +28,21 @@ from jaxekf.filters.record import FilterState, Record
 from jaxekf.transforms.base import Step
 
 
-def _smoother_gain(filtered: Carried, A: StateMatrix, predicted: Carried) -> StateMatrix:
-    """P Aᵀ (P⁻)⁻¹, in an order that keeps the digits of factored covariances."""
-    lower, pivots = predicted.factors()
-    whitened = filtered.times(linalg.solve_unit_lower(lower, A).T)
-    return linalg.solve_unit_upper(lower.T, (whitened * linalg.reciprocal(pivots, pivots != 0)).T).T
-
-
 def _backward_kernel(record: Record, following: FilterState) -> Any:
-    """The state given the next one: its gain, and the covariance that is left."""
-    filtered, transition = record.final.belief, record.final.transition
-    gain = _smoother_gain(filtered.spread, record.A, following.belief.spread)
-    rest = jnp.eye(len(gain), dtype=gain.dtype) - gain @ record.A
-    left = filtered.spread.mapped(rest, *(through(gain, noise) for noise in transition.noises))
-    return filtered, following.mean, gain, left
+    """The state given the next one: the gain P Aᵀ (P⁻)⁻¹, and the covariance that is left.
+
+    Both are blocks of the factors of the two states' joint covariance, which keep their digits
+    where the textbook formulas cancel.
+    """
+    filtered, n = record.final.belief, len(record.A)
+    identity, form = jnp.eye(n, dtype=record.A.dtype), type(filtered.spread)
+    both = filtered.spread.mapped(
+        jnp.concatenate([record.A, identity]),
+        *(through(jnp.concatenate([identity, 0 * identity]), q) for q in record.final.transition.noises),
+    )
+    lower, pivots = both.factors()
+    gain = linalg.solve_unit_upper(lower[:n, :n].T, lower[n:, :n].T).T
+    return filtered, following.mean, gain, form.of(Outer(lower[n:, n:], pivots[n:]))
 
 
 def _smooth_one(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result:

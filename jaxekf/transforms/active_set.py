@@ -49,7 +49,7 @@ def _pick(chosen: Mask, values: Any) -> Any:
 def _sweep(swept: Matrix, chosen: Mask, direction: Scalar) -> Matrix:
     """Exchange the chosen row's value and multiplier; `direction` -1 undoes that."""
     column = _pick(chosen[None, :], swept)
-    inverse = 1 / _pick(chosen, column)
+    inverse = linalg.reciprocal(_pick(chosen, column), chosen.any())
     edge = jnp.where(chosen, -inverse, direction * inverse * column)
     inner = swept - jnp.outer(inverse * column, column)
     inner = jnp.where(chosen[None, :], edge[:, None], inner)
@@ -79,23 +79,29 @@ def find_active_set(
         rates = swept @ entering  # how fast each level falls as the multiplier grows
         curvature, scale = entering @ rates, _pick(chosen, scales)
         gap = entering @ levels - _pick(chosen, jnp.where(entering > 0, upper, -lower))
-        to_enter = jnp.where(curvature > tiny * scale, gap / curvature, jnp.inf)
+        # Rounding in this row's entries grows with the weights that make it up from active rows.
+        parts = jnp.where(sides != 0, rates, 0)
+        dependent = curvature <= tiny * scale + linalg.rounding(gram) * ((parts * parts) @ scales)
+        doubt = (_pick(chosen, slack) + jnp.abs(parts) @ slack) * linalg.epsilon(gram) ** -0.125
+        already_met = dependent & (gap <= doubt) & (search.multiplier == 0)
+
+        to_enter = jnp.where(dependent, jnp.inf, gap / curvature)
         shrinking = releasable & (sides * rates > 0) & (rates * scales * rates > tiny**2 * scale)
         to_release = jnp.where(shrinking, levels / rates, jnp.inf)
         enters, length = to_enter <= to_release.min(), jnp.minimum(to_enter, to_release.min())
-        pivot = (enters & chosen) | (~enters & _first_largest(-to_release))
+        moves = (length < jnp.inf) & ~already_met
+        pivot = moves & jnp.where(enters, chosen, _first_largest(-to_release))
         multiplier = search.multiplier + length
         arrived = jnp.where(enters, entering * multiplier, jnp.where(sides > 0, upper, lower))
-        levels = jnp.where(pivot, arrived, levels - length * rates)
-        stuck = ~(length < jnp.inf)
-        sides = jnp.where(pivot & ~stuck, entering, sides)
+        levels = jnp.where(pivot, arrived, levels - jnp.where(moves, length * rates, gap * entering))
+        sides, settled = jnp.where(pivot, entering, sides), enters | already_met
         return _Search(
             _sweep(swept, pivot, jnp.where(enters, 1, -jnp.ones_like(length))),
             levels,
             sides,
-            jnp.where(enters, most_violated(levels, sides), entering),
-            jnp.where(enters, 0, multiplier),
-            stuck,
+            jnp.where(settled, most_violated(levels, sides), entering),
+            jnp.where(settled, 0, multiplier),
+            ~moves & ~already_met,
             search.rounds + 1,
         )
 

@@ -41,24 +41,22 @@ def nearest_linear(x: StateVector, metric: Carried, rows: Rows, only_equalities:
         targets = jnp.where(active, jnp.where(sides < 0, rows.lower, rows.upper), 0)
 
     # Each active row is a measurement without noise, or with its variance if it is soft.
-    def absorb(carry: Any, row: Any) -> tuple[Any, Flag]:
-        (shift, metric, gain), (gradient, excess, variance, scale, size, wanted, unit) = carry, row
-        left = excess + gradient @ shift
+    def absorb(carry: Any, row: Any) -> tuple[Any, None]:
+        (shift, metric, gain), (gradient, excess, variance, scale, wanted, unit) = carry, row
         used = wanted & (gradient @ metric.times(gradient) + variance > dependence(x) * scale)
         seen = metric.observe(gradient, variance, used)
-        rounding = linalg.epsilon(x) ** 0.5 * (size + jnp.abs(gradient) @ jnp.abs(shift))
-        contradicted = wanted & ~used & ~(jnp.abs(left) <= rounding)
         gain = gain + jnp.outer(seen.gain, unit - gradient @ gain)
-        return (shift - seen.gain * left, seen.after, gain), contradicted
+        return (shift - seen.gain * (excess + gradient @ shift), seen.after, gain), None
 
     excess = jnp.where(active, rows.values - targets, 0)
     start = (jnp.zeros_like(x), metric, jnp.zeros_like(D.T))
-    parts = (D, excess, rows.variances, scales, size, active, jnp.eye(len(D), dtype=x.dtype))
-    (shift, _, gain), contradicted = linalg.over_rows(absorb, start, parts)
-    undefined = jnp.isnan(rows.violations).any()
-    return Nearest(
-        x + shift, rows, active, gain, infeasible | contradicted.any() | undefined, unfinished
-    )
+    parts = (D, excess, rows.variances, scales, active, jnp.eye(len(D), dtype=x.dtype))
+    shift, _, gain = linalg.over_rows(absorb, start, parts)[0]
+    # Whatever happened above, a point that misses a hard row is never passed off as a result.
+    left = rows._replace(values=rows.values + D @ shift).violations
+    allowed = linalg.epsilon(x) ** 0.5 * (size + jnp.abs(D) @ jnp.abs(shift))
+    missed = jnp.isnan(left) | ((rows.variances == 0) & (left > allowed))
+    return Nearest(x + shift, rows, active, gain, infeasible | (missed.any() & ~unfinished), unfinished)
 
 
 def nearest_nonlinear(

@@ -1,9 +1,9 @@
 /* The drug model's EKF by hand, as the limit for speed: final mean and covariance only.
-   It has no gaps and no health checks. LANES runs share each SIMD operation. */
+   It has no gaps and no health checks. LANES runs share each SIMD operation; 4 fills an AVX2 register. */
 #include <stddef.h>
 
 #ifndef LANES
-#define LANES 8
+#define LANES 4
 #endif
 typedef double vec __attribute__((vector_size(8 * LANES)));
 

@@ -6,6 +6,9 @@ import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
+# Compiling is most of the suite's time. Tiled kernels set their own level, and so are as users
+# get them; the tests that start a process run with the defaults throughout.
+jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

@@ -65,12 +65,15 @@ def _loss(vector: Vector, parameters: Parameters, filter: Filter, data: Dataset)
     return Summed(value_and_gradient(loss, vector))
 
 
-def _inverse(hessian: np.ndarray, dtype: Any) -> np.ndarray | None:
+def _inverse(hessian: np.ndarray, gradient: np.ndarray) -> np.ndarray | None:
     """None unless it is clearly positive definite."""
+    curvatures = np.diagonal(hessian)
     with np.errstate(all="ignore"):
-        scale = np.outer(*[np.sqrt(np.diagonal(hessian))] * 2)
-        unit = hessian / scale
-    if not np.isfinite(unit).all() or np.linalg.eigvalsh(unit)[0] < np.finfo(dtype).eps ** 0.5:
+        scale = np.outer(np.sqrt(curvatures), np.sqrt(curvatures))
+        unit, steps = hessian / scale, np.abs(gradient) / curvatures
+    # Just beside a flat ridge, what is left of the gradient passes for curvature along it.
+    least = np.finfo(gradient.dtype).eps ** 0.5 + 3 * steps[steps < 0.01].max(initial=0)
+    if not np.isfinite(unit).all() or np.linalg.eigvalsh(unit)[0] < least:
         return None
     return np.linalg.inv(unit) / scale
 
@@ -134,7 +137,8 @@ def fit(
         return (float(value), gradient) if usable else (np.inf, np.full_like(gradient, np.nan))
 
     def gain_left(point: np.ndarray) -> tuple[float, np.ndarray | None]:
-        inverse, gradient = _inverse(curvature(objective, point), dtype), objective(point)[1]
+        gradient = objective(point)[1]
+        inverse = _inverse(curvature(objective, point), gradient)
         return np.inf if inverse is None else float(gradient @ inverse @ gradient / 2), inverse
 
     point = np.zeros(parameters.size, dtype)
@@ -146,7 +150,7 @@ def fit(
     stepper, stalled, done = Stepper(optimizer or optax.lbfgs(), point), 0, 0
     for done in range(1, as_count("iterations", iterations) + 1):  # noqa: B007
         point = stepper.step(objective, point)
-        value, gradient = objective(point)
+        value = objective(point)[0]
         if not np.isfinite(value):
             break
         small = abs(lowest - value) < max(tolerance, 4 * np.finfo(dtype).eps * abs(value))

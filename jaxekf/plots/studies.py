@@ -19,12 +19,14 @@ def _quantity(study: Study, state: State) -> str:
 
 
 def _fit_scale(ax: Axes) -> None:
-    """Frame the curves. Their bands may reach 0, and an error of 0 at the start is only rounding."""
-    values = np.concatenate([np.asarray(drawn.get_ydata(), float)[1:] for drawn in ax.lines])
-    values = values[np.isfinite(values) & (values > 0)]
-    if values.size and values.max() > _WIDE * values.min():
+    """Frame the curves, but not their bands, which may reach 0, nor a start from no error."""
+    curves = np.array([drawn.get_ydata() for drawn in ax.lines], float)
+    usable = np.isfinite(curves) & (curves > 0)
+    low = np.min(curves[:, 1 + curves.shape[1] // 100 :], initial=np.inf, where=usable[:, 1 + curves.shape[1] // 100 :])
+    high = np.max(curves, initial=0, where=usable)
+    if high > _WIDE * low:
         ax.set_yscale("log", nonpositive="clip")
-        ax.set_ylim(values.min() / 2, values.max() * 2)
+        ax.set_ylim(low / 2, high * 2)
     else:
         ax.set_ylim(bottom=0)
 
@@ -82,7 +84,7 @@ def _against_band(study: Study, name: str, ax: Axes | None) -> Axes:
             label=style.text(label),
         )
     _fit_scale(ax)
-    return style.finish(ax, "step", f"mean {name.upper()}")
+    return style.finish(ax, "step", f"mean {name.upper()}", 4)
 
 
 def nees(study: Study, *, ax: Axes | None = None) -> Axes:

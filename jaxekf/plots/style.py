@@ -24,7 +24,7 @@ def colour(place: int) -> str:
 
 
 def line(place: int) -> dict[str, Any]:
-    return {"color": colour(place), "linestyle": _DASHES[place % len(_DASHES)], "linewidth": 1.4}
+    return {"color": colour(place), "linestyle": _DASHES[place % len(_DASHES)], "linewidth": 1.2}
 
 
 def band(

@@ -63,11 +63,12 @@ def test_other_assumptions_fail_by_name():
 
 
 def test_oscillator_is_far_inside_what_works():
-    report = jx.stability(jx.systems.oscillator(), runs=2, radius=1, region=(-1, 1))
+    report = jx.stability(jx.systems.oscillator(), runs=20, radius=1)
     assert report.holds
     assert not report.inside_region
-    assert 3e-4 < report.constants["epsilon"] < 3e-2
-    assert 6e-13 < report.constants["delta"] < 6e-9
+    # The reference, 3e-3 and 6e-11, is of one run, and both depend strongly on that run's largest P.
+    assert 1e-3 < report.constants["epsilon"] < 1e-2
+    assert 6e-12 < report.constants["delta"] < 6e-10
 
 
 def test_continuous_time():

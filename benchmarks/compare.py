@@ -1,0 +1,191 @@
+"""jaxekf beside its peers and hand-written C: python -m benchmarks.compare [--quick] [--out DIR].
+
+Results must agree before they are timed. It runs on JAX's default device, so also on a GPU.
+"""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from benchmarks import peers, problems
+from benchmarks.problems import Problem
+from benchmarks.timing import best_times, in_fresh_process, machine, peak_mebibytes, timed
+from jaxekf.core.tables import Table
+from jaxekf.plots import style
+
+# The median run's largest gap, as a share of each state's size. dynamax adds 1e-9 to S.
+_AGREEMENT = {"float64": 1e-4, "float32": 1e-2}
+# The slow peers get at most this many runs. Their time a run does not fall with more.
+_MOST_RUNS = {"cuthbert": 1024, "filterpy": 2}
+_PEERS = ("dynamax", "cuthbert", "filterpy")
+
+
+@dataclass
+class Row:
+    work: str
+    precision: str
+    runs: int
+    nanoseconds: dict[str, float]  # a step of a run; NaN where a peer's result is wrong
+    first_calls: dict[str, float]
+    target: str = ""
+
+    @property
+    def speedup(self) -> float:
+        return np.nanmin([t for name, t in self.nanoseconds.items() if name != "jaxekf"]) / self.nanoseconds["jaxekf"]
+
+    def cells(self) -> list[str]:
+        def shown(name: str) -> str:
+            took = self.nanoseconds.get(name)
+            return "" if took is None else "wrong" if np.isnan(took) else f"{took:,.{int(took < 100)}f}"
+
+        times = map(shown, ("jaxekf", *_PEERS, "C"))
+        first = " / ".join(f"{self.first_calls[name]:.1f}" for name in ("jaxekf", "dynamax") if name in self.first_calls)
+        return [self.work, self.precision[-2:], f"{self.runs:,}", *times, f"{self.speedup:.3g}", self.target, first]
+
+
+def _gap(got: Any, expected: Any) -> float:
+    got, expected = (np.asarray(a, float).reshape(-1, *np.shape(a)[-2:]) for a in (got, expected))
+    gaps = np.abs(got - expected[: len(got)]) / np.abs(expected[0]).max(0)
+    return float(np.median(np.nan_to_num(gaps, nan=np.inf).max((1, 2))))
+
+
+def _label(problem: Problem) -> str:
+    return f"{problem.name}, n = {len(problem.start)}, {problem.steps:,} steps"
+
+
+def filtering(problem: Problem, runs: int, target: str = "", precision: str = "float64") -> Row:
+    with jax.enable_x64(precision == "float64"):
+        ys = problem.data(None if runs == 1 else runs)
+        works, counts = {"jaxekf": partial(peers.ours(problem), ys)}, {"jaxekf": runs}
+        for name in _PEERS if precision == "float64" and problem.steps <= 500 else _PEERS[:2]:
+            counts[name] = min(runs, _MOST_RUNS.get(name, runs))
+            works[name] = partial(getattr(peers, name)(problem), ys if runs == 1 else ys[: counts[name]])
+        first = {name: timed(work) for name, work in works.items()}
+        wrong = [name for name in works if not _gap(first[name][0], first["jaxekf"][0]) < _AGREEMENT[precision]]
+        if "jaxekf" in wrong or len(wrong) == len(works) - 1 or (wrong and precision == "float64"):
+            raise AssertionError(f"{_label(problem)}: the results of {wrong} disagree")
+        seconds = {name: took for name, (_, took) in first.items()}
+        del first
+        best = best_times({name: work for name, work in works.items() if name not in wrong}, turns=3 if target else 1)
+    each = {name: best.get(name, np.nan) / counts[name] / problem.steps * 1e9 for name in works}
+    return Row(_label(problem), precision, runs, each, seconds, target)
+
+
+def _special(work: str, works: dict[str, Any], agree: Any, target: str) -> Row:
+    first = {name: timed(each) for name, each in works.items()}
+    if not agree(*(result for result, _ in first.values())):
+        raise AssertionError(f"{work}: the results disagree")
+    each = {name: took / 4096 / 500 * 1e9 for name, took in best_times(works).items()}
+    return Row(work, "float64", 4096, each, {name: took for name, (_, took) in first.items()}, target)
+
+
+def final_state() -> Row:
+    problem = problems.drug()
+    ys = problem.data(4096)
+    works = {"jaxekf": partial(peers.ours_final(problem), ys), "C": partial(peers.c_kernel(problem), np.asarray(ys))}
+    return _special("drug, final state only", works, lambda a, b: np.median(np.abs(a - b)) < 1e-9, "0.667")
+
+
+def whole_study() -> Row:
+    def agree(ours: Any, theirs: Any) -> bool:
+        """The two draw different noise, so they agree only statistically."""
+        return abs(np.median(ours[0] / theirs[0]) - 1) < 0.15 and abs(np.median(ours[1] / theirs[1]) - 1) < 0.5
+
+    works = {"jaxekf": peers.our_study(problems.drug(), 4096), "dynamax": peers.dynamax_study(problems.drug(), 4096)}
+    return _special("drug, whole study", works, agree, "40")
+
+
+def rows(quick: bool) -> Iterator[Row]:
+    yield filtering(problems.drug(), 4096, "35")
+    yield filtering(problems.five_states(), 4096, "8")
+    if quick:
+        return
+    yield final_state()
+    yield whole_study()
+    yield filtering(problems.radar(), 4096, "15")
+    yield filtering(problems.lorenz(12), 1024, "4")
+    yield filtering(problems.lorenz(20), 1024, "2")
+    for problem, runs in [
+        (problems.drug(), 1),
+        (problems.drug(), 10),
+        (problems.drug(), 100),
+        (problems.drug(50), 100_000),
+        (problems.pendulum(), 4096),
+        (problems.pendulum(100_000), 1),
+        (problems.lorenz(12), 1),
+        (problems.lorenz(40), 1),
+        (problems.lorenz(40), 128),
+        (problems.dense(4, linear=True), 4096),
+        (problems.dense(20, linear=True), 1024),
+        (problems.dense(20, linear=False), 256),
+        (problems.dense(40, linear=False), 1),
+    ]:
+        yield filtering(problem, runs)
+    for problem, runs in [(problems.drug(), 4096), (problems.radar(), 4096), (problems.lorenz(20), 256)]:
+        yield filtering(problem, runs, precision="float32")
+
+
+def peak_memory(name: str) -> None:
+    problem = problems.drug()
+    work = getattr(peers, name)(problem, 16_384) if "study" in name else partial(getattr(peers, name)(problem), problem.data(16_384))
+    timed(work)
+    print(peak_mebibytes())
+
+
+def memory_table() -> Table:
+    names = {"means saved": ("ours", "dynamax"), "whole study": ("our_study", "dynamax_study")}
+    body = [
+        [work, *(f"{in_fresh_process('benchmarks.compare', '--memory-of', name)[0]:,.0f}" for name in pair)]
+        for work, pair in names.items()
+    ]
+    return Table("Peak MiB of a fresh process: drug, 16,384 runs of 500 steps", ["work", "jaxekf", "dynamax"], body)
+
+
+def chart(found: list[Row], caption: str, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 1.5 + 0.27 * len(found)), layout="constrained")
+    ax, places = figure.subplots(), -np.arange(len(found))
+    for place, (name, marker) in enumerate(zip(("jaxekf", *_PEERS, "C"), "osD^x", strict=True)):
+        times = [row.nanoseconds.get(name, np.nan) for row in found]
+        ax.plot(times, places, marker, color=style.colour(place) if name != "C" else "black", markersize=5, label=name)
+    labels = [f"{row.work} × {row.runs:,}{', float32' * (row.precision == 'float32')}" for row in found]
+    ax.set_yticks(places, labels, fontsize="small")
+    ax.set_xscale("log")
+    ax.grid(color="0.9")
+    style.finish(ax, "nanoseconds for one step of one run (left is faster)", "", 5).margins(x=0.05, y=0.03)
+    figure.supxlabel(caption, fontsize="x-small")
+    figure.savefig(path, dpi=130)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="only the drug and five-state models")
+    parser.add_argument("--out", type=Path, default=Path("build/benchmarks"))
+    parser.add_argument("--memory-of", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    if options.memory_of:
+        return peak_memory(options.memory_of)
+    options.out.mkdir(parents=True, exist_ok=True)
+    found, caption = [], machine(*_PEERS)
+    for row in rows(options.quick):
+        print(*row.cells(), sep=" | ", file=sys.stderr, flush=True)
+        found.append(row)
+    header = ["work", "bits", "runs", "jaxekf", *_PEERS, "C", "speed-up", "target", "first call, s"]
+    tables = [Table("Nanoseconds for one step of one run", header, [row.cells() for row in found], [caption])]
+    text = "\n\n".join(table.markdown() for table in tables + ([] if options.quick else [memory_table()]))
+    (options.out / "compare.md").write_text(text + "\n", encoding="utf-8")
+    chart(found, caption, options.out / "compare.png")
+    return print(text)
+
+
+if __name__ == "__main__":
+    main()

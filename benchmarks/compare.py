@@ -38,16 +38,37 @@ class Row:
 
     @property
     def speedup(self) -> float:
-        return np.nanmin([t for name, t in self.nanoseconds.items() if name != "jaxekf"]) / self.nanoseconds["jaxekf"]
+        return (
+            np.nanmin([t for name, t in self.nanoseconds.items() if name != "jaxekf"])
+            / self.nanoseconds["jaxekf"]
+        )
 
     def cells(self) -> list[str]:
         def shown(name: str) -> str:
             took = self.nanoseconds.get(name)
-            return "" if took is None else "wrong" if np.isnan(took) else f"{took:,.{int(took < 100)}f}"
+            return (
+                ""
+                if took is None
+                else "wrong"
+                if np.isnan(took)
+                else f"{took:,.{int(took < 100)}f}"
+            )
 
         times = map(shown, ("jaxekf", *_PEERS, "C"))
-        first = " / ".join(f"{self.first_calls[name]:.1f}" for name in ("jaxekf", "dynamax") if name in self.first_calls)
-        return [self.work, self.precision[-2:], f"{self.runs:,}", *times, f"{self.speedup:.3g}", self.target, first]
+        first = " / ".join(
+            f"{self.first_calls[name]:.1f}"
+            for name in ("jaxekf", "dynamax")
+            if name in self.first_calls
+        )
+        return [
+            self.work,
+            self.precision[-2:],
+            f"{self.runs:,}",
+            *times,
+            f"{self.speedup:.3g}",
+            self.target,
+            first,
+        ]
 
 
 def _gap(got: Any, expected: Any) -> float:
@@ -66,14 +87,23 @@ def filtering(problem: Problem, runs: int, target: str = "", precision: str = "f
         works, counts = {"jaxekf": partial(peers.ours(problem), ys)}, {"jaxekf": runs}
         for name in _PEERS if precision == "float64" and problem.steps <= 500 else _PEERS[:2]:
             counts[name] = min(runs, _MOST_RUNS.get(name, runs))
-            works[name] = partial(getattr(peers, name)(problem), ys if runs == 1 else ys[: counts[name]])
+            works[name] = partial(
+                getattr(peers, name)(problem), ys if runs == 1 else ys[: counts[name]]
+            )
         first = {name: timed(work) for name, work in works.items()}
-        wrong = [name for name in works if not _gap(first[name][0], first["jaxekf"][0]) < _AGREEMENT[precision]]
+        wrong = [
+            name
+            for name in works
+            if not _gap(first[name][0], first["jaxekf"][0]) < _AGREEMENT[precision]
+        ]
         if "jaxekf" in wrong or len(wrong) == len(works) - 1 or (wrong and precision == "float64"):
             raise AssertionError(f"{_label(problem)}: the results of {wrong} disagree")
         seconds = {name: took for name, (_, took) in first.items()}
         del first
-        best = best_times({name: work for name, work in works.items() if name not in wrong}, turns=3 if target else 1)
+        best = best_times(
+            {name: work for name, work in works.items() if name not in wrong},
+            turns=3 if target else 1,
+        )
     each = {name: best.get(name, np.nan) / counts[name] / problem.steps * 1e9 for name in works}
     return Row(_label(problem), precision, runs, each, seconds, target)
 
@@ -83,22 +113,35 @@ def _special(work: str, works: dict[str, Any], agree: Any, target: str) -> Row:
     if not agree(*(result for result, _ in first.values())):
         raise AssertionError(f"{work}: the results disagree")
     each = {name: took / 4096 / 500 * 1e9 for name, took in best_times(works).items()}
-    return Row(work, "float64", 4096, each, {name: took for name, (_, took) in first.items()}, target)
+    return Row(
+        work, "float64", 4096, each, {name: took for name, (_, took) in first.items()}, target
+    )
 
 
 def final_state() -> Row:
     problem = problems.drug()
     ys = problem.data(4096)
-    works = {"jaxekf": partial(peers.ours_final(problem), ys), "C": partial(peers.c_kernel(problem), np.asarray(ys))}
-    return _special("drug, final state only", works, lambda a, b: np.median(np.abs(a - b)) < 1e-9, "0.667")
+    works = {
+        "jaxekf": partial(peers.ours_final(problem), ys),
+        "C": partial(peers.c_kernel(problem), np.asarray(ys)),
+    }
+    return _special(
+        "drug, final state only", works, lambda a, b: np.median(np.abs(a - b)) < 1e-9, "0.667"
+    )
 
 
 def whole_study() -> Row:
     def agree(ours: Any, theirs: Any) -> bool:
         """The two draw different noise, so they agree only statistically."""
-        return abs(np.median(ours[0] / theirs[0]) - 1) < 0.15 and abs(np.median(ours[1] / theirs[1]) - 1) < 0.5
+        return (
+            abs(np.median(ours[0] / theirs[0]) - 1) < 0.15
+            and abs(np.median(ours[1] / theirs[1]) - 1) < 0.5
+        )
 
-    works = {"jaxekf": peers.our_study(problems.drug(), 4096), "dynamax": peers.dynamax_study(problems.drug(), 4096)}
+    works = {
+        "jaxekf": peers.our_study(problems.drug(), 4096),
+        "dynamax": peers.dynamax_study(problems.drug(), 4096),
+    }
     return _special("drug, whole study", works, agree, "40")
 
 
@@ -128,13 +171,21 @@ def rows(quick: bool) -> Iterator[Row]:
         (problems.dense(40, linear=False), 1),
     ]:
         yield filtering(problem, runs)
-    for problem, runs in [(problems.drug(), 4096), (problems.radar(), 4096), (problems.lorenz(20), 256)]:
+    for problem, runs in [
+        (problems.drug(), 4096),
+        (problems.radar(), 4096),
+        (problems.lorenz(20), 256),
+    ]:
         yield filtering(problem, runs, precision="float32")
 
 
 def peak_memory(name: str) -> None:
     problem = problems.drug()
-    work = getattr(peers, name)(problem, 16_384) if "study" in name else partial(getattr(peers, name)(problem), problem.data(16_384))
+    work = (
+        getattr(peers, name)(problem, 16_384)
+        if "study" in name
+        else partial(getattr(peers, name)(problem), problem.data(16_384))
+    )
     timed(work)
     print(peak_mebibytes())
 
@@ -142,10 +193,20 @@ def peak_memory(name: str) -> None:
 def memory_table() -> Table:
     names = {"means saved": ("ours", "dynamax"), "whole study": ("our_study", "dynamax_study")}
     body = [
-        [work, *(f"{in_fresh_process('benchmarks.compare', '--memory-of', name)[0]:,.0f}" for name in pair)]
+        [
+            work,
+            *(
+                f"{in_fresh_process('benchmarks.compare', '--memory-of', name)[0]:,.0f}"
+                for name in pair
+            ),
+        ]
         for work, pair in names.items()
     ]
-    return Table("Peak MiB of a fresh process: drug, 16,384 runs of 500 steps", ["work", "jaxekf", "dynamax"], body)
+    return Table(
+        "Peak MiB of a fresh process: drug, 16,384 runs of 500 steps",
+        ["work", "jaxekf", "dynamax"],
+        body,
+    )
 
 
 def chart(found: list[Row], caption: str, path: Path) -> None:
@@ -155,12 +216,23 @@ def chart(found: list[Row], caption: str, path: Path) -> None:
     ax, places = figure.subplots(), -np.arange(len(found))
     for place, (name, marker) in enumerate(zip(("jaxekf", *_PEERS, "C"), "osD^x", strict=True)):
         times = [row.nanoseconds.get(name, np.nan) for row in found]
-        ax.plot(times, places, marker, color=style.colour(place) if name != "C" else "black", markersize=5, label=name)
-    labels = [f"{row.work} × {row.runs:,}{', float32' * (row.precision == 'float32')}" for row in found]
+        ax.plot(
+            times,
+            places,
+            marker,
+            color=style.colour(place) if name != "C" else "black",
+            markersize=5,
+            label=name,
+        )
+    labels = [
+        f"{row.work} × {row.runs:,}{', float32' * (row.precision == 'float32')}" for row in found
+    ]
     ax.set_yticks(places, labels, fontsize="small")
     ax.set_xscale("log")
     ax.grid(color="0.9")
-    style.finish(ax, "nanoseconds for one step of one run (left is faster)", "", 5).margins(x=0.05, y=0.03)
+    style.finish(ax, "nanoseconds for one step of one run (left is faster)", "", 5).margins(
+        x=0.05, y=0.03
+    )
     figure.supxlabel(caption, fontsize="x-small")
     figure.savefig(path, dpi=130)
 
@@ -180,8 +252,14 @@ def main() -> None:
         print(*row.cells(), sep=" | ", file=sys.stderr, flush=True)
         found.append(row)
     header = ["work", "bits", "runs", "jaxekf", *_PEERS, "C", "speed-up", "target", "first call, s"]
-    tables = [Table("Nanoseconds for one step of one run", header, [row.cells() for row in found], [caption])]
-    text = "\n\n".join(table.markdown() for table in tables + ([] if options.quick else [memory_table()]))
+    tables = [
+        Table(
+            "Nanoseconds for one step of one run", header, [row.cells() for row in found], [caption]
+        )
+    ]
+    text = "\n\n".join(
+        table.markdown() for table in tables + ([] if options.quick else [memory_table()])
+    )
     (options.out / "compare.md").write_text(text + "\n", encoding="utf-8")
     chart(found, caption, options.out / "compare.png")
     return print(text)

@@ -55,7 +55,9 @@ def errors(model: jx.Model, prior: jx.Gaussian, jump: Any, *transforms: Any) -> 
     """By state: the RMSE once the prior is forgotten if nothing jumps, and else after the jump."""
     inputs = np.outer(np.arange(STEPS) == JUMP, jump)
     plant = jx.Model(Pushed(model.f), model.h, model.Q, model.R)
-    (stats,) = jx.monte_carlo(plant, jx.EKF(model, *transforms), prior, steps=STEPS, runs=RUNS, inputs=inputs).values()
+    (stats,) = jx.monte_carlo(
+        plant, jx.EKF(model, *transforms), prior, steps=STEPS, runs=RUNS, inputs=inputs
+    ).values()
     assert not stats.failed
     return np.sqrt((stats.rmse[JUMP if np.any(jump) else 50 :] ** 2).mean(0))
 
@@ -75,10 +77,16 @@ def main() -> None:
         cases = (0 * np.array(jump), jump)
         plain = [errors(model, prior, case) for case in cases]
         for name, rule in rules().items():
-            right, jumped = (errors(model, prior, case, rule) / base for case, base in zip(cases, plain, strict=True))
+            right, jumped = (
+                errors(model, prior, case, rule) / base
+                for case, base in zip(cases, plain, strict=True)
+            )
             hidden = f" / {jumped[1:].max():.2f}" if len(jumped) > 1 else ""
             rows[name].append(f"{right.max():.2f} / {jumped[0]:.2f}{hidden}")
-    title = "RMSE over the plain filter's: model right / after the jump / worst unmeasured state after it"
+    title = (
+        "RMSE over the plain filter's: model right / after the jump / worst unmeasured state "
+        "after it"
+    )
     print(Table(title, ["rule", *names], list(rows.values())).markdown())
 
 

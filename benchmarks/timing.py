@@ -58,4 +58,7 @@ def machine(*packages: str) -> str:
     )
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", *packages))
     device = jax.devices()[0].device_kind
-    return f"{cpu}, {core_count()} cores; JAX device {device}; Python {platform.python_version()}, {versions}."
+    return (
+        f"{cpu}, {core_count()} cores; JAX device {device}; Python {platform.python_version()}, "
+        f"{versions}."
+    )

@@ -22,8 +22,10 @@ def projected(x, P, D, d, W=None):
     return x - K @ (D @ x - d), projector @ P @ projector.T
 
 
-def kalman(f, h, Q, R, x, P, ys, us=None, *, one_step=False, fading=1.0, constrain=None, feedback="mean"):
-    """The EKF, or with `one_step` Biçer's (13) to (15), which without fading are Özbek's (21) to (24)."""
+def kalman(
+    f, h, Q, R, x, P, ys, us=None, *, one_step=False, fading=1.0, constrain=None, feedback="mean"
+):
+    """The EKF, or with `one_step` Biçer's (13) to (15), which contain Özbek's (21) to (24)."""
     x, P, rows = np.array(x, float), np.array(P, float), []
     L = np.diag(np.broadcast_to(fading, len(x)))
 
@@ -51,10 +53,24 @@ def kalman(f, h, Q, R, x, P, ys, us=None, *, one_step=False, fading=1.0, constra
             x, P = f(x, u, k), A @ P @ A.T + noise
         nis = e @ inv(S) @ e
         likelihood = -(nis + np.linalg.slogdet(2 * np.pi * S)[1]) / 2
-        rows.append({"mean": mean, "cov": cov, "nis": nis, "log_likelihood": likelihood, "A": A, "next_mean": x, "next_cov": P})
+        rows.append(
+            {
+                "mean": mean,
+                "cov": cov,
+                "nis": nis,
+                "log_likelihood": likelihood,
+                "A": A,
+                "next_mean": x,
+                "next_cov": P,
+            }
+        )
         if seen.all():
             rows[-1] |= {"innovation": e, "innovation_cov": S, "gain": K, "C": C}
-    found = {name: np.array([row[name] for row in rows]) for name in rows[0] if all(name in row for row in rows)}
+    found = {
+        name: np.array([row[name] for row in rows])
+        for name in rows[0]
+        if all(name in row for row in rows)
+    }
     return found | {"log_likelihood": found["log_likelihood"].sum()}
 
 

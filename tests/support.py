@@ -43,7 +43,9 @@ def random_cov(rng, n):
 
 
 def curved_f(x, u, t, xp=jnp):
-    return xp.array([x[0] + 0.1 * x[1], 0.9 * x[1] - 0.2 * xp.sin(x[0]) + u[0], 0.95 * x[2] + 0.02 * t * x[0]])
+    return xp.array(
+        [x[0] + 0.1 * x[1], 0.9 * x[1] - 0.2 * xp.sin(x[0]) + u[0], 0.95 * x[2] + 0.02 * t * x[0]]
+    )
 
 
 def curved_h(x, u, t, xp=jnp):
@@ -84,7 +86,9 @@ def data_file(name):
 def start_python(*arguments, **environment):
     variables = {**os.environ, "PYTHONPATH": str(ROOT), **environment}
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.Popen(command, env=variables, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        command, env=variables, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
 
 
 def finish(process, seconds=240):

@@ -34,5 +34,6 @@ def linearize_plant(plant: Plant, x: StateVector, index: Count, now: Timeline) -
     R = multiplied(output.noise, scale[1] * reciprocal(dt, dt > 0) if plant.density else scale[1])
     present = ~jnp.isnan(output.value) & (dt > 0 if plant.density else True)
     C = jnp.where(present[:, None], output.jacobian, 0)
-    R = jnp.where(present.any(), among(present, R.matrix), R.matrix)
-    return Local(transition.jacobian, C, scale[0] * transition.noise.matrix, R)
+    return Local(
+        transition.jacobian, C, scale[0] * transition.noise.matrix, among(present, R.matrix)
+    )

@@ -25,7 +25,8 @@ def _hidden_directions(experiment: Experiment) -> str:
     except ValueError:  # it needs positive variances to set its units
         return ""
     hidden = [
-        f"{found.describe(i)} is unobservable and {'unstable' if found.growth[i] > 1.001 else 'does not decay'}"
+        f"{found.describe(i)} is unobservable and "
+        f"{'unstable' if found.growth[i] > 1.001 else 'does not decay'}"
         for i in np.flatnonzero((found.strengths == 0) & (found.growth > 0.999))
     ]
     return f" The cause: {'; '.join(hidden)}." if hidden else ""
@@ -34,7 +35,7 @@ def _hidden_directions(experiment: Experiment) -> str:
 def _is_growing(largest: np.ndarray) -> bool:
     largest = np.trim_zeros(largest, "b")
     half = len(largest) // 2
-    return (
+    return bool(
         half > 1
         and largest.argmax() >= 0.9 * (len(largest) - 1)
         and largest.max() > _STILL_GROWING * largest[:half].max()
@@ -57,7 +58,8 @@ def judge(
         yield Assumption(
             "the filter completes",
             False,
-            f"It fails in {measured.failed:,} runs, first in run {run} at step {step}: {fault.message}.",
+            f"It fails in {measured.failed:,} runs, first in run {run} at step {step}: "
+            f"{fault.message}.",
         )
     matches = constants["mismatch"] <= np.finfo(experiment.dtype).eps ** 0.5
     yield check("f and h are the plant's", matches, f"They differ, most {where('mismatch')}.")
@@ -66,7 +68,8 @@ def judge(
     yield check(
         "P is bounded above",
         not growing,
-        f"It is still growing at the end, and reaches {constants['p_max']:.3g} {where('p_max')}.{cause}",
+        f"It is still growing at the end, and reaches {constants['p_max']:.3g} "
+        f"{where('p_max')}.{cause}",
     )
     positive = {"p_min": "P", "q_min": "Q", "r_min": "R"} | (
         {} if experiment.density else {"sigma_min": "A"}

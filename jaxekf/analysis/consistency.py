@@ -17,9 +17,15 @@ from jaxekf.studies.intervals import chi_square_band
 _FEWEST_PAIRS = 5
 _ADVICE = {
     "consistent": "The innovations are as large as the filter expects, and white.",
-    "overconfident": "The innovations are larger than the filter expects: Q or R is too small, or the model is off.",
+    "overconfident": (
+        "The innovations are larger than the filter expects: Q or R is too small, or the model "
+        "is off."
+    ),
     "underconfident": "The innovations are smaller than the filter expects: Q or R is too large.",
-    "correlated": "The innovations are not white: the model misses some dynamics, or Q and R are out of balance.",
+    "correlated": (
+        "The innovations are not white: the model misses some dynamics, or Q and R are out of "
+        "balance."
+    ),
 }
 
 
@@ -78,7 +84,7 @@ def check_consistency(
     """Test the size of the innovations against chi-square, and their whiteness up to `lags`.
 
     The data arguments are those of `run`, and a batch is pooled. Each test rejects a correct
-    filter with probability `1 - confidence`. What a `Gate` rejects is left out, which lowers the NIS.
+    filter with probability `1 - confidence`. A `Gate` lowers the NIS by what it rejects.
     """
     lags, confidence = as_count("lags", lags), float(as_probability("confidence", confidence))
     result = run(filter, prior, ys, inputs, times, save=("whitened",), lengths=lengths)

@@ -1,6 +1,7 @@
 """Measure the constants of the stability theorems along simulated runs, a batch at a time."""
 
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -77,7 +78,7 @@ def _trace_run(experiment: Experiment, seed: Any, run: Any) -> tuple[Any, Any, d
             seen["D"] = record.final.pinned.normals
         return (plant.move(x, index, now), index + 1, escaped, state, record.status), seen
 
-    state = filter.start(plant.filter_prior(), experiment.first_input)
+    state = filter.start(plant.filter_prior(), experiment.timeline.first_input)
     start = (plant.first_state(), jnp.asarray(0), jnp.asarray(False), state, state.status)
     (_, _, escaped, _, status), seen = lax.scan(step, start, experiment.timeline, experiment.steps)
     return escaped, status, seen
@@ -126,7 +127,7 @@ class Measured:
     ) -> None:
         codes, fault_steps = np.where(escaped, 0, status.code), np.asarray(status.step)
         self.runs, self.escaped = self.runs + len(runs), self.escaped + int(escaped.sum())
-        self.failed += np.count_nonzero(codes)
+        self.failed += int(np.count_nonzero(codes))
         if codes.any() and self.first_failure is None:
             at = int(np.flatnonzero(codes)[0])
             self.first_failure = (runs[at], int(fault_steps[at]), Fault(int(codes[at])))
@@ -190,7 +191,7 @@ class Measured:
             "lyapunov", (np.einsum("kij,kj->ki", whitening, seen["error"]) ** 2).sum(1), steps
         )
         if discrete:
-            # The largest ratio of Vₙ₊₁ to Vₙ under the linear error dynamics: a generalised eigenvalue.
+            # The largest Vₙ₊₁ / Vₙ under the linear error dynamics: a generalised eigenvalue.
             closed = seen["A"] - seen["A"] @ seen["K"] @ seen["C"]
             ratios = whitening[1:] @ closed[:-1] @ (axes * np.sqrt(P)[:, None, :])[:-1]
             usable = (steps[1:] == steps[:-1] + 1) & np.isfinite(ratios).all((1, 2))
@@ -213,8 +214,6 @@ def measure(experiment: Experiment, runs: range, seed: int) -> Measured:
             runs=size,
         )
         batch = range(start, min(start + size, runs.stop))
-        escaped, status, seen = jax.tree.map(
-            lambda part, count=len(batch): np.asarray(part)[:count], found
-        )
+        escaped, status, seen = jax.tree.map(itemgetter(slice(len(batch))), jax.device_get(found))
         measured.take(batch, escaped, status, seen, not experiment.density)
     return measured

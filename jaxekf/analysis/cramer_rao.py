@@ -79,7 +79,11 @@ def _moments(experiment: Experiment, seed: Any, run: Any, reference: Any) -> Sum
 
 
 def _check_applies(experiment: Experiment, constraint: Any) -> None:
-    plant, x, u = experiment.plant, jnp.asarray(experiment.true_mean), experiment.first_input
+    plant, x, u = (
+        experiment.plant,
+        jnp.asarray(experiment.true_mean),
+        experiment.timeline.first_input,
+    )
     if constraint is not None and not isinstance(constraint, LinearEquality):
         raise TypeError(f"the bound takes a LinearEquality; got {type(constraint).__name__}")
     if constraint is not None and constraint.D.shape[1] != len(x):
@@ -148,7 +152,7 @@ def cramer_rao(
     )
     _check_applies(experiment, constraint)
     local, precision = map_runs(_reference, experiment, as_seed(seed), runs=None)
-    wanted, totals = run_range(0, runs), [0.0] * 4
+    wanted, totals = run_range(0, runs), [np.zeros(())] * 4
     for start in wanted[::_RUNS_PER_ROUND]:
         part = wanted[start : start + _RUNS_PER_ROUND]
         sums = map_runs(
@@ -169,7 +173,7 @@ def cramer_rao(
     )
     if not all(np.isfinite(total).all() for total in totals):
         raise ValueError("the plant escapes in some runs, so the bound's expectations do not exist")
-    if np.any(np.asarray(local.C).any((1, 2)) & (np.linalg.slogdet(R)[0] <= 0)):
+    if np.any(np.linalg.slogdet(R)[0] <= 0):
         raise ValueError("the bound needs a positive definite R")
     # The part of A's variation that falls where there is no process noise.
     blind = np.eye(A.shape[1]) - Q @ precision
@@ -178,7 +182,8 @@ def cramer_rao(
         unseen > np.finfo(experiment.dtype).eps ** 0.5 * np.einsum("kii->k", scatter)[:, None]
     ):
         raise ValueError(
-            "A differs between runs where Q is singular, so the information is infinite; give Q some variance there"
+            "A differs between runs where Q is singular, so the information is infinite; give Q "
+            "some variance there"
         )
 
     cov, filtered, predicted = np.asarray(experiment.prior.cov, float), [], []

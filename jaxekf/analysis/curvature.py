@@ -39,10 +39,10 @@ def _largest_norms(hessians: Any) -> Any:
 
 
 def remainder_bounds(
-    experiment: Experiment, lower: np.ndarray, upper: np.ndarray, seed: int
+    experiment: Experiment, box: tuple[np.ndarray, np.ndarray], seed: int
 ) -> tuple[float, float]:
     """κ_φ and κ_χ, from Hessians at random steps, at corners of the box and inside it."""
-    rng, n = np.random.default_rng(seed), len(lower)
+    rng, (lower, upper), n = np.random.default_rng(seed), box, len(box[0])
     shares = rng.random((_SAMPLES, n))
     shares[::2] = shares[::2].round()
     points, steps = (

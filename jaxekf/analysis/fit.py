@@ -164,9 +164,15 @@ def fit(
     if converged:
         message = "Converged."
     elif not np.isfinite(value):
-        message = "Not converged: the optimiser stepped to where the filter fails. Lower its learning rate."
+        message = (
+            "Not converged: the optimiser stepped to where the filter fails. Lower its learning "
+            "rate."
+        )
     elif inverse is None:
-        message = "Not converged: this is no strict maximum. The data may not determine every free parameter."
+        message = (
+            "Not converged: this is no strict maximum. The data may not determine every free "
+            "parameter."
+        )
     else:
         message = (
             f"Not converged: about {gain:.2g} of log-likelihood is left to gain. Raise iterations."

@@ -47,7 +47,7 @@ class Observability(Tabular):
         """The directions with a strength below 1, in words."""
         return [self.describe(i) for i in np.flatnonzero(self.strengths < 1)]
 
-    def describe(self, place: int) -> str:
+    def describe(self, place: int | np.integer) -> str:
         pairs = zip(self.directions[place], self.state_names, strict=True)
         terms = [(weight, name) for weight, name in pairs if abs(weight) >= _SMALLEST_NAMED]
         if len(terms) == 1:
@@ -118,9 +118,7 @@ def observability(
         raise ValueError("the model or its Jacobians are not finite at the first state")
     C, R, used = C[: len(flows)], R[: len(flows)], np.array(flows)
     try:
-        rows = np.linalg.solve(
-            np.linalg.cholesky(np.where(C.any((1, 2))[:, None, None], R, np.eye(R.shape[1]))), C
-        )
+        rows = np.linalg.solve(np.linalg.cholesky(R), C)
     except np.linalg.LinAlgError:
         raise ValueError(
             "R sets the measurements' units here, so it must be positive definite"

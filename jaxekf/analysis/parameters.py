@@ -22,7 +22,7 @@ _DOMAINS = {
     **dict.fromkeys(("factor", "cap"), "above 1"),
     **dict.fromkeys(("memory", "probability"), "between 0 and 1"),
 }
-_TO_FREE = {
+_TO_FREE: dict[str, Any] = {
     "positive": np.log,
     "above 1": lambda value: np.log(value - 1),
     "between 0 and 1": lambda value: np.log(value / (1 - value)),
@@ -63,7 +63,8 @@ def _resolve(root: dict[str, Any], name: str) -> tuple[tuple[str, ...], Any, boo
         value = _child(owner, keys[-1])
     except (AttributeError, IndexError, KeyError, TypeError):
         raise ValueError(
-            f'there is no parameter {name!r}. Names are paths such as "R", "f.rate", "prior.mean" or '
+            f'there is no parameter {name!r}. Names are paths such as "R", "f.rate", "prior.mean" '
+            "or "
             '"transforms[0].cap"; f and h have parameters only if they are Equinox modules.'
         ) from None
     is_float = isinstance(value, float) or (
@@ -146,7 +147,7 @@ class Parameters(eqx.Module):
     def size(self) -> int:
         return sum(len(part.places) for part in self.parts)
 
-    def values(self, vector: Vector, filter: Filter, prior: Gaussian) -> dict[str, jax.Array]:
+    def values(self, vector: Any, filter: Filter, prior: Gaussian) -> dict[str, jax.Array]:
         found, root = {}, {"filter": filter, "prior": prior}
         for part in self.parts:
             start, count = jnp.asarray(_follow(root, part.path), vector.dtype), len(part.places)
@@ -161,7 +162,7 @@ class Parameters(eqx.Module):
             )
         return found
 
-    def apply(self, vector: Vector, filter: Filter, prior: Gaussian) -> tuple[Filter, Gaussian]:
+    def apply(self, vector: Any, filter: Filter, prior: Gaussian) -> tuple[Filter, Gaussian]:
         root, values = {"filter": filter, "prior": prior}, self.values(vector, filter, prior)
         root = eqx.tree_at(
             lambda root: [_follow(root, part.path) for part in self.parts],

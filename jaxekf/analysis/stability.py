@@ -100,10 +100,21 @@ class StabilityReport(Tabular):
                 f"Fails: {a.name}. {a.reason}" for a in self.failures
             )
         if self.bound is None:
-            return "The assumptions hold, so the error stays bounded if the initial error and noise are small enough. This theorem gives no figure for that; stability_map measures it."
+            return (
+                "The assumptions hold, so the error stays bounded if the initial error and noise "
+                "are small enough. This theorem gives no figure for that; stability_map measures "
+                "it."
+            )
         if self.inside_region:
-            return "The assumptions hold, and the initial error and noise are inside the theorem's region."
-        return "The assumptions hold, but the initial error or the noise is outside the theorem's region, so its bound is no guarantee here. The region is sufficient, not necessary; stability_map measures the real one."
+            return (
+                "The assumptions hold, and the initial error and noise are inside the theorem's "
+                "region."
+            )
+        return (
+            "The assumptions hold, but the initial error or the noise is outside the theorem's "
+            "region, so its bound is no guarantee here. The region is sufficient, not necessary; "
+            "stability_map measures the real one."
+        )
 
     def tables(self) -> Sequence[Table]:
         checks = [[a.name, "holds" if a.holds else "FAILS"] for a in self.assumptions]
@@ -166,14 +177,16 @@ def _notes(filter: Filter, escaped: int) -> list[str]:
         notes.append(f"The plant escaped in {escaped:,} runs, which are left out.")
     if not isinstance(filter, OneStepEKF) and not filter.reads_density:
         notes.append(
-            f"The theorem is proved for OneStepEKF; here its formulas take this {type(filter).__name__}'s own matrices."
+            "The theorem is proved for OneStepEKF; here its formulas take this "
+            f"{type(filter).__name__}'s own matrices."
         )
     if any(
         isinstance(transform, Constrain) and not transform.keeps_belief
         for transform in filter.transforms
     ):
         notes.append(
-            "The constrained theorem is proved for a projection of the output only, and this filter feeds it back."
+            "The constrained theorem is proved for a projection of the output only, and this "
+            "filter feeds it back."
         )
     return notes
 
@@ -225,12 +238,13 @@ def stability(
             else measured.first_failure[2].message
         )
         raise ValueError(
-            f"there is nothing to measure, because in every run {cause}. Try fewer steps or less noise."
+            f"there is nothing to measure, because in every run {cause}. Try fewer steps or less "
+            "noise."
         )
     constants = {name: extreme.value for name, extreme in measured.extremes.items()}
     radius = float(constants["error"] if radius is None else radius)
     box = box or (np.asarray(measured.lower) - radius, np.asarray(measured.upper) + radius)
-    constants["kappa_phi"], constants["kappa_chi"] = remainder_bounds(experiment, *box, seed)
+    constants["kappa_phi"], constants["kappa_chi"] = remainder_bounds(experiment, box, seed)
     constants |= _weight_bounds(filter, constants)
     assumptions = list(judge(experiment, measured, constants))
     with np.errstate(all="ignore"):
@@ -242,7 +256,8 @@ def stability(
         )
         bound = theorem.mean_square_bound(constants, means["mse"][0], experiment.steps)
     return StabilityReport(
-        title=f"Stability of {experiment.names[0]}: {measured.runs:,} runs of {experiment.steps:,} steps, seed {seed}",
+        title=f"Stability of {experiment.names[0]}: {measured.runs:,} runs of "
+        f"{experiment.steps:,} steps, seed {seed}",
         constants=constants,
         places={name: (extreme.run, extreme.step) for name, extreme in measured.extremes.items()},
         assumptions=assumptions,

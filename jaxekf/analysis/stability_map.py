@@ -37,7 +37,8 @@ def _as_direction(direction: Any, experiment: Experiment) -> Any:
     vector = np.asarray(as_finite("direction", direction, 1), experiment.dtype)
     if vector.shape != experiment.prior.mean.shape or not vector.any():
         raise ValueError(
-            f"direction must be a nonzero vector of shape {experiment.prior.mean.shape}; got {vector}"
+            f"direction must be a nonzero vector of shape {experiment.prior.mean.shape}; got "
+            f"{vector}"
         )
     return vector / np.linalg.norm(vector)
 
@@ -71,15 +72,17 @@ class StabilityMap(Tabular):
             for i in rows
         ]
         notes = [
-            f"{self.sweep[0, 0].runs:,} runs a point; intervals are up to {100 * self.diverged.width.max():.2g} points wide."
+            f"{self.sweep[0, 0].runs:,} runs a point; intervals are up to "
+            f"{100 * self.diverged.width.max():.2g} points wide."
         ]
         if self.escaped.any():
             notes.append(
-                f"The plant escaped in up to {100 * self.escaped.max():.3g}% of a point's runs, which are left out."
+                f"The plant escaped in up to {100 * self.escaped.max():.3g}% of a point's runs, "
+                "which are left out."
             )
         if self.theorem is not None:
             notes.append(
-                "The theorem guarantees initial errors up to {:.3g} and noise scales up to {:.3g}.".format(
+                "The theorem guarantees errors up to {:.3g} and scales up to {:.3g}.".format(
                     *self.theorem
                 )
             )
@@ -202,7 +205,8 @@ def stability_limit(
     passing = diverged_at(low)
     if passing.high > limit:
         raise ValueError(
-            f"even at {vary}={low:g} divergence is {passing.as_percent()}, which is not surely under "
+            f"even at {vary}={low:g} divergence is {passing.as_percent()}, which is not surely "
+            "under "
             f"{100 * limit:g}%. Lower the bracket, or raise runs."
         )
     if (top := diverged_at(high)).high <= limit:

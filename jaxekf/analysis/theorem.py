@@ -25,7 +25,7 @@ def derive(
         square, x = constants.get("lambda_min", 1.0) ** 2, q / (p_max * g * g)
         alpha = (square - 1 + square * x) / (square * (1 + x))
     else:
-        alpha = 1 - constants.get("contraction", np.nan)
+        alpha = 1 - np.float64(constants["contraction"])
     kappa = constants["kappa_phi"] + k * constants["kappa_chi"]
     nonlinear, noise = kappa * (2 * g + kappa * radius) / p_min, (n + k * k * m) / p_min
     epsilon = np.minimum(radius, alpha / (2 * p_max * nonlinear))

@@ -83,7 +83,7 @@ def tune(
     seed: int = 0,
     **settings: Any,
 ) -> Tuning:
-    """Lower the filter's mean RMS error by stochastic gradient descent, then judge it on fresh runs.
+    """Lower the filter's mean RMS error by stochastic gradients, then judge it on fresh runs.
 
     Thresholds, such as a trigger's probability, have no gradient: use `sweep` for those.
 

@@ -69,7 +69,7 @@ def _prepare_plots(folder: Path | None) -> None:
 
 
 def _write_plots(folder: Path, pictures: Iterable[gallery.Picture]) -> None:
-    count = sum(1 for picture in pictures if gallery.write(folder, picture))
+    count = len([gallery.write(folder, picture) for picture in pictures])
     print(f"Wrote {count} pictures to {folder}", file=sys.stderr)
 
 

@@ -47,7 +47,8 @@ def find(source: str, steps: int | None) -> Experiment:
     given = {"plant": names.get("model"), **given, **changes}
     if missing := [name for name in ("plant", "prior", "steps") if given.get(name) is None]:
         raise ValueError(
-            f"{source} must define experiment = jx.Experiment(...), or else plant (or model), prior, "
+            f"{source} must define experiment = jx.Experiment(...), or else plant (or model), "
+            "prior, "
             f"steps and optionally filters. It lacks {' and '.join(missing)}."
         )
     if "filters" not in given:

@@ -21,7 +21,7 @@ def is_traced(value: Any) -> bool:
 def _missing_to_nan(value: Any) -> Any:
     """NumPy's reading of `value`, where masked entries, pandas' NA and None are NaN."""
     if isinstance(value, np.ma.MaskedArray):
-        floating = value if value.dtype.kind in "fc" else value.astype(default_float())
+        floating: Any = value if value.dtype.kind in "fc" else value.astype(default_float())
         return floating.filled(np.nan) if np.ma.is_masked(value) else value.data
     if isinstance(value, (list, tuple)) and any(np.ma.isMaskedArray(item) for item in value):
         return np.asarray([_missing_to_nan(item) for item in value])

@@ -117,8 +117,9 @@ class ContinuousModel(BaseModel):
         else:
 
             def integrate(substeps: int) -> tuple[Belief, Any, Any]:
-                value, *rest = integration.fixed_steps(*self.from_time(u, t), belief, dt, substeps)
-                return Belief(value, belief.spread.mapped(*rest)), *rest
+                drift, density = self.from_time(u, t)
+                value, A, added = integration.fixed_steps(drift, density, belief, dt, substeps)
+                return Belief(value, belief.spread.mapped(A, added)), A, added
 
             fine, jacobian, gathered = integrate(self.substeps)
             value, accurate = fine.mean, jnp.asarray(True)

@@ -77,7 +77,7 @@ def with_diffrax(
     """
     import diffrax
 
-    def rates(elapsed: Scalar, unknowns: Any, _: Any) -> Any:
+    def rates(elapsed: Any, unknowns: Any, _: Any) -> Any:
         shift, jacobian, gathered = unknowns
         here = x + scale * shift
         slope, A = value_and_jacobian(lambda x: drift(x, elapsed), here)

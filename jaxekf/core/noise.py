@@ -55,7 +55,7 @@ def stated_size(noise: Any) -> int | None:
 def evaluate(
     name: str, noise: Any, x: StateVector, u: Any, t: Any, size: int | None = None
 ) -> Covariance:
-    """The covariance at `x`. Without a `size`, the noise's own shape decides, or else the state's."""
+    """The covariance at `x`. Without a `size`, its own shape decides, or else the state's."""
     source: Callable[..., Any] | Any = _source(noise)
     value = call(name, source, x, u, t, dtype=x.dtype) if callable(source) else source
     value, is_gain = jnp.asarray(value, x.dtype), isinstance(noise, Gain)

@@ -37,7 +37,9 @@ class Fault(enum.IntEnum):
 
 _MESSAGES = {
     Fault.OK: "ok",
-    Fault.NONFINITE_INPUT: "an input or a time is NaN or infinite. Only ys may have gaps: fill it in",
+    Fault.NONFINITE_INPUT: (
+        "an input or a time is NaN or infinite. Only ys may have gaps: fill it in"
+    ),
     Fault.INFINITE_MEASUREMENT: "a measurement is infinite. Mark a missing one with NaN",
     Fault.INVALID_COVARIANCE: (
         "Q, R or the prior's covariance is not finite and positive semi-definite. "
@@ -85,7 +87,8 @@ class Status(eqx.Module):
 
     @classmethod
     def healthy(cls) -> "Status":
-        return cls(jnp.int32(Fault.OK.value), jnp.int32(-1))
+        # Integers as wide as the floats, so that SIMD masks need no repacking.
+        return cls(jnp.asarray(Fault.OK.value, int), jnp.asarray(-1, int))
 
     @property
     def ok(self) -> Bool[Array, "*runs"]:
@@ -93,13 +96,11 @@ class Status(eqx.Module):
 
     def after(self, checks: Sequence[tuple[Flag, Fault]], step: Count) -> "Status":
         """The status once `checks`, pairs of a condition and its fault, are made in order."""
-        code = jnp.int32(Fault.OK.value)
+        code = jnp.zeros_like(self.code)
         for failed, fault in reversed(checks):
             code = jnp.where(failed, fault.value, code)
         fresh = self.ok & (code != Fault.OK.value)
-        return Status(
-            jnp.where(self.ok, code, self.code), jnp.where(fresh, step.astype("int32"), self.step)
-        )
+        return Status(jnp.where(self.ok, code, self.code), jnp.where(fresh, step, self.step))
 
     def raise_if_failed(self) -> None:
         """Raise a `RuntimeError` that names the failed runs, if there are any."""

@@ -13,7 +13,8 @@ _NOTE_WIDTH = 100
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
+    **{sign: f"{{{sign}}}" for sign in "[]*"},
     **{
         sign: f"${code}$"
         for sign, code in {
@@ -109,10 +110,12 @@ class Table:
         title, (header, *rows), notes = self._escaped(html.escape)
         head = "".join(f"<th>{cell}</th>" for cell in header)
         body = "".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in row)}</tr>" for row in rows)
-        table = f"<table><caption>{title}</caption><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+        parts = f"<caption>{title}</caption><thead><tr>{head}</tr></thead><tbody>{body}</tbody>"
         # The classes keep a notebook from reading dollar signs as mathematics.
         paragraphs = "".join(f"<p>{note}</p>" for note in notes)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{paragraphs}</div>'
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><table>{parts}</table>{paragraphs}</div>'
+        )
 
 
 class Tabular:

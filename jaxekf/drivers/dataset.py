@@ -61,7 +61,8 @@ def _as_measurements(ys: Any) -> Any:
     if ys.ndim not in (2, 3) or ys.size == 0:
         hint = ". Flatten column vectors with ys[..., 0]" if ys.ndim == 4 else ""
         raise ValueError(
-            f"ys must have shape (steps, m) or (runs, steps, m), none of them 0; got {ys.shape}{hint}"
+            "ys must have shape (steps, m) or (runs, steps, m), none of them 0; got "
+            f"{ys.shape}{hint}"
         )
     return ys
 

@@ -12,6 +12,7 @@ from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.status import Status
 from jaxekf.drivers.dataset import Dataset, in_working_type, prepare
 from jaxekf.drivers.result import Result
+from jaxekf.drivers.timeline import Timeline
 from jaxekf.engine import Plan, map_runs
 from jaxekf.filters.base import Filter
 from jaxekf.filters.record import QUANTITIES, FilterState, Record
@@ -35,38 +36,36 @@ def blank(values: Any, kept: Any) -> Any:
     return choose(kept, values, jax.tree.map(gap, values))
 
 
+def _past_the_end(data: Dataset, number: Any, y: Any, now: Timeline) -> tuple[Any, Timeline]:
+    """Harmless data in place of a run's padding, so that no NaN reaches a gradient."""
+    opening = jax.tree.map(lambda part: part[0], data.timeline)
+    if now.dt is not None:
+        last_dt = jnp.nan_to_num(data.timeline.dt[jnp.maximum(data.length - 2, 0)])
+        now = now._replace(dt=jnp.where(number == data.length - 1, last_dt, now.dt))
+        opening = opening._replace(dt=jnp.zeros_like(last_dt))
+    return choose(number < data.length, (y, now), (jnp.full_like(y, jnp.nan), opening))
+
+
 def forward(
     filter: Filter, data: Dataset, keep: Callable[[Record, FilterState], Any]
 ) -> tuple[Status, Scalar, Gaussian, Any]:
-    """One run: its status, its log-likelihood, its last estimate, and what `keep` takes from each step."""
-    state = filter.start(data.prior, jax.tree.map(lambda u: u[0], data.timeline.u))
+    """One run's status, log-likelihood and last estimate, and what `keep` takes from each step."""
 
     def step(carry: Any, item: Any) -> tuple[Any, Any]:
-        (state, (_, total, _), number), (y, timeline) = carry, item
-        if data.length is not None:
-            # Past its end a run stands still on harmless data, so no NaN reaches a gradient.
-            inside = number < data.length
-            y, timeline = jnp.where(inside, y, jnp.nan), choose(inside, timeline, opening)
-            if timeline.dt is not None:
-                timeline = timeline._replace(
-                    dt=jnp.where(jnp.isnan(timeline.dt), last_dt, timeline.dt)
-                )
-        following, record = filter.advance(state, y, *timeline, data.gaps)
-        summary = (record.status, total + record.log_likelihood, (record.mean, record.cov))
+        state, before, number = carry
+        y, now = item if data.length is None else _past_the_end(data, number, *item)
+        following, record = filter.advance(state, y, now.u, now.t, now.dt, data.gaps)
+        summary = (record.status, before[1] + record.log_likelihood, (record.mean, record.cov))
         kept = keep(record, following)
-        if data.length is not None:
+        if data.length is not None:  # a run that has ended stands still
             following = choose(number + 1 < data.length, following, state)
-            summary, kept = choose(inside, summary, carry[1]), blank(kept, inside)
+            summary = choose(number < data.length, summary, before)
+            kept = blank(kept, number < data.length)
         return (following, summary, number + 1), kept
 
-    opening = jax.tree.map(lambda part: part[0], data.timeline)
-    if data.length is not None and data.timeline.dt is not None:
-        last_dt = jnp.nan_to_num(data.timeline.dt[jnp.maximum(data.length - 2, 0)])
-        opening = opening._replace(dt=jnp.zeros_like(last_dt))
-    summary = (state.status, jnp.zeros((), data.ys.dtype), (state.mean, state.cov))
-    (_, (status, total, last), _), kept = lax.scan(
-        step, (state, summary, 0), (data.ys, data.timeline)
-    )
+    state = filter.start(data.prior, data.timeline.first_input)
+    start = (state, (state.status, jnp.zeros((), data.ys.dtype), (state.mean, state.cov)), 0)
+    (_, (status, total, last), _), kept = lax.scan(step, start, (data.ys, data.timeline))
     return status, blank(total, status.ok), Gaussian(*blank(last, status.ok)), kept
 
 
@@ -96,7 +95,7 @@ def assemble(
     final: Gaussian,
     steps: dict[str, Any],
 ) -> Result:
-    whole = {"log_likelihood": total, "final": final}
+    whole: dict[str, Any] = {"log_likelihood": total, "final": final}
     fields = {name: value for name, value in (whole | steps).items() if name in save}
     extras = {name: fields.pop(name) for name in steps if name not in QUANTITIES}
     return Result(status, **fields, extras=extras, state_names=filter.model.names(len(final.mean)))

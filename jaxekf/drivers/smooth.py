@@ -38,7 +38,10 @@ def _backward_kernel(record: Record, following: FilterState) -> Any:
     identity, form = jnp.eye(n, dtype=record.A.dtype), type(filtered.spread)
     both = filtered.spread.mapped(
         jnp.concatenate([record.A, identity]),
-        *(through(jnp.concatenate([identity, 0 * identity]), q) for q in record.final.transition.noises),
+        *(
+            through(jnp.concatenate([identity, 0 * identity]), q)
+            for q in record.final.transition.noises
+        ),
     )
     lower, pivots = both.factors()
     gain = linalg.solve_unit_upper(lower[:n, :n].T, lower[n:, :n].T).T
@@ -49,7 +52,7 @@ def _smooth_one(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result:
     filter, data = in_working_type(filter, data)
     model, steps = filter.model, len(data.ys)
     length = steps if data.length is None else data.length
-    states = filter.start(data.prior, jax.tree.map(lambda u: u[0], data.timeline.u)).transforms
+    states = filter.start(data.prior, data.timeline.first_input).transforms
 
     def keep(record: Record, following: FilterState) -> Any:
         return read_steps(record, save), _backward_kernel(record, following)

@@ -16,6 +16,10 @@ class Timeline(NamedTuple):
     t: Any
     dt: Any
 
+    @property
+    def first_input(self) -> Any:
+        return jax.tree.map(lambda u: u[0], self.u)
+
 
 def _intervals(times: Any) -> Any:
     """Taken before any narrowing, since float32 cannot tell two Unix times apart."""
@@ -52,7 +56,8 @@ def make_timeline(inputs: Any, times: Any, steps: int, batched: bool) -> Timelin
                 ". The last row goes to h at the last step: repeat the row before" if short else ""
             )
             raise ValueError(
-                f"inputs has shape {u.shape}; expected one row for each of the {steps} steps: {shapes}{hint}"
+                f"inputs has shape {u.shape}; expected one row for each of the {steps} steps: "
+                f"{shapes}{hint}"
             )
         return PerRun(u) if per_run else u
 

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -48,7 +48,7 @@ def _runs_per_device(program: Program, share: int, for_cpu: bool, device: Any) -
     return min(power_of_two_above(share), power_of_two_above(max(most, 1) + 1) // 2)
 
 
-def _chunk_function(program: Program, size: int, for_cpu: bool, mesh: Mesh) -> Callable[..., Any]:
+def _chunk_function(program: Program, size: int, for_cpu: bool, mesh: Mesh) -> Any:
     """`size` runs on each device. Sums come back device by device, along a leading axis."""
 
     lanes = lane_count(program, size, for_cpu)

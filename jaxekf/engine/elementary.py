@@ -56,7 +56,7 @@ def _turned_sine(exact: Callable[[Numbers], Numbers], quarter_turns: int, x: Num
     large = jnp.abs(x) > _LARGEST_REDUCED
     return lax.while_loop(
         lambda carry: carry[0],
-        lambda carry: (False, jnp.where(large, exact(carry[1]), carry[1])),
+        lambda carry: (jnp.asarray(False), jnp.where(large, exact(carry[1]), carry[1])),
         (large.any(), jnp.where(large, x, value)),
     )[1]
 

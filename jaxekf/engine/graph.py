@@ -37,6 +37,8 @@ class Node:
         return self.op == "constant" and bool((self.params == number).all())
 
 
+Equation = Any  # of a jaxpr, whose types JAX does not spell out
+
 # An array is held whole, as one node, or split, as an object array of scalar nodes.
 Value = Node | np.ndarray
 

@@ -11,7 +11,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 def jit(function: Callable[..., Any], has_cpu_lanes: bool) -> Any:
     """`jax.jit` for the top level, where options can be set for one executable alone.
 
-    Higher levels unroll each loop over the lanes, which doubles the compile time and gains no speed.
+    Higher levels unroll each loop over the lanes, which doubles the compile time for no gain.
     """
     options = {"xla_backend_optimization_level": 1} if has_cpu_lanes else None
     return jax.jit(function, compiler_options=options)

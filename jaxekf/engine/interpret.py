@@ -8,10 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Literal
 
 from jaxekf.engine import constants, elementary, scalar_rules
-from jaxekf.engine.graph import Graph, Node, Value, as_constant, nodes_of, objects, simplify
+from jaxekf.engine.graph import (
+    Equation,
+    Graph,
+    Node,
+    Value,
+    as_constant,
+    nodes_of,
+    objects,
+    simplify,
+)
 from jaxekf.engine.loops import build_loop
 
 _CALLS = {
@@ -55,6 +64,7 @@ class Interpreter:
         done: set[int] = set()
         for eqn in jaxpr.eqns:
             values = [read(var) for var in eqn.invars]
+            results: Sequence[Value]
             if eqn.primitive.name == "scan" and not _unrolled(eqn):
                 first = _scan_counts(eqn)[1]
                 early = {i for i, v in enumerate(eqn.outvars[first:]) if id(v) in only_summed}
@@ -99,7 +109,7 @@ class Interpreter:
             return value
         return self._call(lambda x: x.astype(dtype), [value], [aval])[0]
 
-    def _equation(self, eqn: JaxprEqn, args: list[Value]) -> Sequence[Value]:
+    def _equation(self, eqn: Equation, args: list[Value]) -> Sequence[Value]:
         name, avals = eqn.primitive.name, [var.aval for var in eqn.invars]
         if name in _CALLS:
             return self.evaluate(eqn.params[_CALLS[name]], args)
@@ -128,7 +138,7 @@ class Interpreter:
                 return split if eqn.primitive.multiple_results else [split]
         return self._whole(eqn, args)
 
-    def _vectorised(self, function: Any, eqn: JaxprEqn, args: list[Value]) -> Sequence[Value]:
+    def _vectorised(self, function: Any, eqn: Equation, args: list[Value]) -> Sequence[Value]:
         self.simd_functions = False  # the replacement may fall back on the primitive itself
         try:
             if not any(node.varying for arg in args for node in nodes_of(arg)):
@@ -137,9 +147,9 @@ class Interpreter:
         finally:
             self.simd_functions = True
 
-    def _fold(self, eqn: JaxprEqn, args: list[Value]) -> list[Value] | None:
+    def _fold(self, eqn: Equation, args: list[Value]) -> list[Value] | None:
         name, results = eqn.primitive.name, [var.aval for var in eqn.outvars]
-        rule = constants.STRUCTURAL.get(name) or constants.ELEMENTWISE.get(name)
+        rule: Any = constants.STRUCTURAL.get(name) or constants.ELEMENTWISE.get(name)
         rule = constants.iota if name == "iota" else rule
         if rule is None or any(math.prod(aval.shape) > _LARGEST_FOLDED for aval in results):
             return None
@@ -151,7 +161,7 @@ class Interpreter:
             values = values if eqn.primitive.multiple_results else [values]
             return [self.graph.constant(v, a.dtype) for v, a in zip(values, results, strict=True)]
 
-    def _whole(self, eqn: JaxprEqn, args: list[Value]) -> list[Node]:
+    def _whole(self, eqn: Equation, args: list[Value]) -> list[Node]:
         """The fallback that suits any primitive: pack its arguments and bind it as it is."""
         graph, results = self.graph, [var.aval for var in eqn.outvars]
         pairs = zip(args, eqn.invars, strict=True)
@@ -180,7 +190,7 @@ class Interpreter:
         packed = [self.graph.pack(case, aval.dtype) for case in cases]
         return self.graph.node(lax.select_n_p, [which, *packed], {}, aval.shape, aval.dtype)
 
-    def _cond(self, eqn: JaxprEqn, args: list[Value]) -> Sequence[Value]:
+    def _cond(self, eqn: Equation, args: list[Value]) -> Sequence[Value]:
         (which,), branches = nodes_of(args[0]), eqn.params["branches"]
         if which.op == "constant":
             return self.evaluate(branches[int(which.params)], args[1:])
@@ -204,7 +214,7 @@ class Interpreter:
         finally:
             self._depth -= 1
 
-    def _while(self, eqn: JaxprEqn, args: list[Value]) -> Sequence[Value]:
+    def _while(self, eqn: Equation, args: list[Value]) -> Sequence[Value]:
         params, avals = eqn.params, [var.aval for var in eqn.outvars]
         tests, bodies = params["cond_nconsts"], params["body_nconsts"]
         initial = args[tests + bodies :]
@@ -223,7 +233,7 @@ class Interpreter:
         flag = unfinished(initial)
         return self._loop(body, [flag, *initial], [flag, *avals], length=None)[0][1:]
 
-    def _scan(self, eqn: JaxprEqn, args: list[Value], summed: Collection[int]) -> list[Value]:
+    def _scan(self, eqn: Equation, args: list[Value], summed: Collection[int]) -> list[Value]:
         (fixed, carried), jaxpr = _scan_counts(eqn), eqn.params["jaxpr"]
         avals = jaxpr.out_avals
 
@@ -241,7 +251,7 @@ class Interpreter:
         last, stacked = self._loop(body, args[fixed:first], avals[:carried], sequences, **options)
         return [*last, *stacked]
 
-    def _unroll(self, eqn: JaxprEqn, args: list[Value]) -> Sequence[Value]:
+    def _unroll(self, eqn: Equation, args: list[Value]) -> Sequence[Value]:
         (fixed, carried), jaxpr = _scan_counts(eqn), eqn.params["jaxpr"]
         first, order = fixed + carried, -1 if eqn.params["reverse"] else 1
         pairs = zip(args[first:], eqn.invars[first:], strict=True)
@@ -263,11 +273,11 @@ def _stack(*rows: jax.Array) -> jax.Array:
     return jnp.stack(rows)
 
 
-def _unrolled(eqn: JaxprEqn) -> bool:
+def _unrolled(eqn: Equation) -> bool:
     return 0 < eqn.params["length"] <= eqn.params["unroll"]
 
 
-def _scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
+def _scan_counts(eqn: Equation) -> tuple[int, int]:
     """How many of a scan's arguments are constants, and how many are carried."""
     if "ft_in" in eqn.params:  # newer JAX
         fixed, carried, _ = eqn.params["ft_in"].unpack()

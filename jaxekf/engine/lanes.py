@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxekf.engine.constants import STRUCTURAL
 from jaxekf.engine.graph import Node
 from jaxekf.engine.hints import in_memory
 from jaxekf.engine.scalar_rules import POINTWISE, REDUCERS
@@ -49,13 +50,13 @@ def is_unrolled_sum(node: Node) -> bool:
 
 def _terms(x: Any, axes: Sequence[int]) -> list[Any]:
     """The slices of `x` at each index of `axes`, with those axes removed."""
-    terms = []
+    terms: list[Any] = []
     for at in np.ndindex(*(x.shape[axis] for axis in axes)):
         index = dict(zip(axes, at, strict=True))
         start = [index.get(axis, 0) for axis in range(x.ndim)]
         stop = [index[axis] + 1 if axis in index else size for axis, size in enumerate(x.shape)]
         if isinstance(x, np.ndarray):
-            terms.append(x[(*map(slice, start, stop), ...)].squeeze(tuple(axes)))
+            terms.append(STRUCTURAL["slice"](x, start, stop, None).squeeze(tuple(axes)))
         else:
             terms.append(lax.squeeze(lax.slice(x, start, stop), axes))
     return terms

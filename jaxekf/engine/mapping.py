@@ -49,7 +49,7 @@ def _unmark(tree: Any, marker: type) -> tuple[list[Any], Any, list[bool]]:
     marked = [isinstance(part, marker) for part in parts]
     parts = [part.value if each else part for part, each in zip(parts, marked, strict=True)]
     flags = [each for part, each in zip(parts, marked, strict=True) for _ in jax.tree.leaves(part)]
-    return *jax.tree.flatten(outer.unflatten(parts)), flags
+    return *jax.tree.flatten(jax.tree.unflatten(outer, parts)), flags
 
 
 def _is_numbers(leaf: Any) -> bool:
@@ -139,7 +139,8 @@ def map_runs(
     leaves, structure, marked = _unmark(args, PerRun)
     # An array that occurs twice is passed once, so filters that share a model share their work.
     places: dict[Hashable, _Place] = {}
-    arrays, per_run, static = [], [], []
+    arrays: list[Any] = []
+    per_run, static = [], []
     for i, (leaf, each) in enumerate(zip(leaves, marked, strict=True)):
         if _is_numbers(leaf):
             identity = (id(leaf), each) if isinstance(leaf, (jax.Array, np.ndarray)) else i

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Primitive
+from jax.extend.core import Primitive
 
 from jaxekf.engine import constants
-from jaxekf.engine.graph import Graph, Node, as_constant, objects
+from jaxekf.engine.graph import Equation, Graph, Node, as_constant, objects
 
 POINTWISE = frozenset(constants.ELEMENTWISE) | frozenset(
     """acos acosh asin asinh atan atan2 atanh cbrt ceil clamp cosh erf erf_inv erfc exp2 expm1
@@ -94,7 +94,7 @@ def _scatter(
     return objects(result, x.shape)
 
 
-def apply(graph: Graph, eqn: JaxprEqn, args: list[np.ndarray]) -> Any:
+def apply(graph: Graph, eqn: Equation, args: list[np.ndarray]) -> Any:
     """The equation's result on split arguments, or None where it has no rule."""
     name, params, result = eqn.primitive.name, eqn.params, eqn.outvars[0].aval
     dtype = getattr(result, "dtype", None)

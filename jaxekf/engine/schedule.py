@@ -19,6 +19,8 @@ _OWN_LOOP = {"dot_general", "concatenate"}
 # A processor overlaps a loop's iterations only while each is a short chain of operations.
 _LONGEST_CHAIN = 12
 _CHEAP_TO_REPEAT = 2
+# A stored flag is packed into a byte and unpacked again, so repeating it pays for longer.
+_CHEAP_FLAG = 5
 
 
 def name_of(node: Node) -> str:
@@ -30,7 +32,7 @@ def _cost(node: Node) -> int:
 
 
 def _picks_one(node: Node) -> bool:
-    return node.op == "constant" and np.count_nonzero(node.params) <= 1
+    return node.op == "constant" and int(np.count_nonzero(node.params)) <= 1
 
 
 def _rereads(user: Node, arg: Node) -> bool:
@@ -64,6 +66,8 @@ def stored_nodes(nodes: Sequence[Node], outputs: Iterable[Node]) -> set[Node]:
             continue
         cost = _cost(node) + sum(unstored_cost.get(arg, 0) for arg in set(node.args))
         limit = 0 if node in reread or node in results else _CHEAP_TO_REPEAT
+        if node.dtype == np.bool_ and node.shape == () and node not in reread:
+            limit = _CHEAP_FLAG
         length = _cost(node) + max((chain.get(arg, 0) for arg in node.args), default=0)
         too_long = length > _LONGEST_CHAIN and node.varying and node.shape == ()
         if name_of(node) in _OWN_LOOP or (node in shared and cost > limit) or too_long:

@@ -1,6 +1,5 @@
 """The stages that every filter is made of, and its public `init` and `step`."""
 
-import abc
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
@@ -139,9 +138,11 @@ class Filter(eqx.Module):
         following = FilterState(predicted, tuple(states), index, status.after(ahead, index))
         return following, Record(measured, step, status, self._gain)
 
-    @abc.abstractmethod
     def _cycle(self, step: Step, states: list[Any]) -> tuple[Step, Step, Belief]:
-        """The step just before its update, the step at its end, and the prediction."""
+        """Update, then predict. Gives the step before its update, its end, and the prediction."""
+        measured = self._measure(step, states)
+        step = self.estimate(self._update(measured), states)
+        return measured, *self._predict(step, self._linearize_transition(step), states)
 
     def _gain(self, record: Record) -> Matrix:
         return record.gain_for(record.innovation_cov)

@@ -54,11 +54,9 @@ class EKF(Filter):
 
         return about(lax.scan(gauss_newton, step.belief.mean, length=self.iterations - 1)[0])
 
-    def _cycle(self, step: Step, states: list[Any]) -> tuple[Step, Step, Belief]:
-        measured = self._measure(step, states)
-        measured = measured if self.iterations == 1 else self._iterate(measured)
-        step = self.estimate(self._update(measured), states)
-        return measured, *self._predict(step, self._linearize_transition(step), states)
+    def _measure(self, step: Step, states: list[Any]) -> Step:
+        measured = super()._measure(step, states)
+        return measured if self.iterations == 1 else self._iterate(measured)
 
 
 class OneStepEKF(Filter):
@@ -69,6 +67,9 @@ class OneStepEKF(Filter):
     A and C are both taken at x̂. Constraints act on x̂ before that. It takes the transforms and
     `covariance` of `EKF`.
     """
+
+    def __init__(self, model: BaseModel, *transforms: Transform, covariance: Form = "auto") -> None:
+        super().__init__(model, *transforms, covariance=covariance)
 
     def _cycle(self, step: Step, states: list[Any]) -> tuple[Step, Step, Belief]:
         measured = self._measure(self.estimate(step, states), states)

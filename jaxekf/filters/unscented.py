@@ -110,11 +110,6 @@ class UKF(Filter):
         operator, noise = _per_state(slopes[:, :n], lower), Outer(slopes[:, n:], weights)
         return replace(line, value=value, operator=operator, noise=noise, scatter=(scatter,))
 
-    def _cycle(self, step: Step, states: list[Any]) -> tuple[Step, Step, Belief]:
-        measured = self._measure(step, states)
-        step = self.estimate(self._update(measured), states)
-        return measured, *self._predict(step, self._linearize_transition(step), states)
-
 
 def _per_state(slopes: Matrix, lower: Matrix) -> Matrix:
     """A, from A L."""

@@ -1,4 +1,4 @@
-"""Pictures, with Matplotlib. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Pictures, with Matplotlib. Each draws on `ax`, or on a new figure, and returns the axes."""
 
 from jaxekf.plots.runs import error, estimate
 from jaxekf.plots.stability import error_bound, stability_map

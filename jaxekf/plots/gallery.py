@@ -89,7 +89,7 @@ def _from_papers(system: str, study: Study, replay: Replay) -> Iterator[Picture]
 
 
 def _bound(study: Study) -> dict[str, Any]:
-    """The Cramér-Rao bound, where it binds every filter: with the first state drawn from the prior."""
+    """The Cramér-Rao bound, where it binds every filter: x₀ from the prior, no constraint."""
     experiment = study.experiment
     assert experiment is not None
     if experiment.x0 is not None or any(stats.violation is not None for stats in study.values()):

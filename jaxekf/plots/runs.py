@@ -42,7 +42,8 @@ def estimate(
     """
     if result.mean is None or result.mean.ndim != 2:
         raise ValueError(
-            'result must be of one run, with "mean" saved; pick one with jax.tree.map(lambda a: a[i], result)'
+            'result must be of one run, with "mean" saved; pick one with jax.tree.map(lambda a: '
+            "a[i], result)"
         )
     ax, i = style.axes(ax), column_of(state, result.state_names) - 1
     mean, steps = np.asarray(result.mean)[:, i], len(result.mean)

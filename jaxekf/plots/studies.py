@@ -22,7 +22,11 @@ def _fit_scale(ax: Axes) -> None:
     """Frame the curves, but not their bands, which may reach 0, nor a start from no error."""
     curves = np.array([drawn.get_ydata() for drawn in ax.lines], float)
     usable = np.isfinite(curves) & (curves > 0)
-    low = np.min(curves[:, 1 + curves.shape[1] // 100 :], initial=np.inf, where=usable[:, 1 + curves.shape[1] // 100 :])
+    low = np.min(
+        curves[:, 1 + curves.shape[1] // 100 :],
+        initial=np.inf,
+        where=usable[:, 1 + curves.shape[1] // 100 :],
+    )
     high = np.max(curves, initial=0, where=usable)
     if high > _WIDE * low:
         ax.set_yscale("log", nonpositive="clip")
@@ -121,7 +125,8 @@ def fading(source: Study | Result, name: str | None = None, *, ax: Axes | None =
         factors = source.extras.get("fading")
     if factors is None or factors.ndim != 2:
         raise ValueError(
-            'there are no fading factors: pass a study with a filter that fades, or one run with "fading" saved'
+            "there are no fading factors: pass a study with a filter that fades, or one run with "
+            '"fading" saved'
         )
     ax = style.axes(ax)
     for place, state in enumerate(source.state_names):

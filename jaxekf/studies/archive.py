@@ -76,7 +76,8 @@ def parse(content: bytes, name: Any) -> tuple[dict[str, Any], dict[str, np.ndarr
         raise ValueError(f"{name} is not a jaxekf study; its format is {kind!r}")
     if version > VERSION:
         raise ValueError(
-            f"{name} has format version {version}, and this jaxekf reads up to {VERSION}. Upgrade jaxekf."
+            f"{name} has format version {version}, and this jaxekf reads up to {VERSION}. Upgrade "
+            "jaxekf."
         )
     if missing := set(header.get("tally", ())) - arrays.keys():
         raise ValueError(f"{name} is damaged: it lacks {', '.join(sorted(missing))}")

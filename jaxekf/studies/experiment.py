@@ -5,7 +5,6 @@ from dataclasses import fields
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from jaxekf.core.angles import as_indices
@@ -22,6 +21,7 @@ Filters = str | Filter | Mapping[str, Filter] | Sequence[Filter]
 
 
 def _named(filters: Filters) -> dict[str, Filter]:
+    pairs: list[tuple[str, Any]]
     if isinstance(filters, Mapping):
         pairs = [(str(name), filter) for name, filter in filters.items()]
     elif isinstance(filters, (list, tuple)):
@@ -50,7 +50,7 @@ class Experiment(eqx.Module):
         filters: a dictionary of named filters, a list, or one filter.
         prior: where the filters start.
         steps: the number of measurements.
-        x0: the true first state, as a vector or a `Gaussian`. By default it is drawn from the prior.
+        x0: the true first state, a vector or a `Gaussian`. By default drawn from the prior.
         inputs, times: as for `run`, shared by all runs.
         process_noise, measurement_noise: functions `(key, shape)` in the style of `jax.random`
             that replace the standard normals. Their draws are multiplied by the root of Q or R.
@@ -178,14 +178,11 @@ class Experiment(eqx.Module):
     def dtype(self) -> np.dtype:
         return working_dtype(self.prior)
 
-    @property
-    def first_input(self) -> Any:
-        return jax.tree.map(lambda u: u[0], self.timeline.u)
-
     def with_one_filter(self, purpose: str) -> Self:
         if len(self.filters) != 1:
             raise ValueError(
-                f"{purpose} takes one filter, and the experiment has {list(self.names)}; pass it or its name as filter="
+                f"{purpose} takes one filter, and the experiment has {list(self.names)}; pass it "
+                "or its name as filter="
             )
         return self
 

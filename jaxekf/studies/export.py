@@ -19,7 +19,8 @@ def optional(module: str, extra: str) -> Any:
     except ImportError as error:
         package = module.partition(".")[0]
         raise ImportError(
-            f"this needs {package}: pip install {package}, or install jaxekf with its [{extra}] extra"
+            f"this needs {package}: pip install {package}, or install jaxekf with its [{extra}] "
+            "extra"
         ) from error
 
 

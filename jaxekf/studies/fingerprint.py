@@ -45,7 +45,7 @@ def library_versions() -> dict[str, str]:
 def _settings(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(value, (np.ndarray, np.generic, jax.Array)):
         if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
+            value = jax.random.key_data(jnp.asarray(value))
         array = np.asarray(value, np.float64)
         small = array.size <= _MOST_LISTED
         yield name, str(array.tolist()) if small else f"{array.shape} {_digest(array.tobytes())}"
@@ -108,7 +108,7 @@ def _weighted(values: Any) -> Any:
 
 def _code(experiment: Experiment) -> str:
     numbers = (np.uint32(0), np.uint32(0))
-    closed = jax.make_jaxpr(lambda *numbers: run_trial(experiment, *numbers, False))(*numbers)
+    closed = jax.make_jaxpr(lambda seed, run: run_trial(experiment, seed, run, False))(*numbers)
     text = re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(closed))
     return _digest(
         text.encode(), *(repr(list(_settings("", c))).encode() for c in _constants(closed))

@@ -30,7 +30,8 @@ def exchange(message: bytes) -> list[bytes]:
         gathered = multihost_utils.process_allgather(np.frombuffer(padded, np.uint8))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         raise ConnectionError(
-            "another process of this study was lost. Start the job again; with checkpoint= it resumes."
+            "another process of this study was lost. Start the job again; with checkpoint= it "
+            "resumes."
         ) from error
     return [row[:size].tobytes() for row, size in zip(gathered, sizes, strict=True)]
 

@@ -129,8 +129,8 @@ def _replay_one(experiment: Experiment, seed: Any, run: Any) -> tuple[Any, Any, 
         return read_steps(record, [*QUANTITIES, *record.final.extras])
 
     def result(filter: Filter) -> Result:
-        *summary, steps = forward(filter, dataset_for(plant, filter, ys), everything)
-        return assemble(filter, [*steps, "log_likelihood", "final"], *summary, steps)
+        status, total, final, steps = forward(filter, dataset_for(plant, filter, ys), everything)
+        return assemble(filter, [*steps, "log_likelihood", "final"], status, total, final, steps)
 
     return xs, ys, [result(filter) for filter in plant.experiment.filters]
 

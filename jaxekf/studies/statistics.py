@@ -125,7 +125,7 @@ class Statistics:
 
     @property
     def violation(self) -> np.ndarray | None:
-        """`(steps,)`: the mean of the largest violation of the filter's constraints, if it has any."""
+        """`(steps,)`: the mean of the largest violation of the filter's constraints, if any."""
         return self._mean("violation")
 
     @property
@@ -175,8 +175,10 @@ class Statistics:
 
     def run_rmse(self, state: State = None) -> Estimate:
         """The mean over the runs of each run's RMS error over its steps."""
-        moments = self._get("moments", "rms")[:, column_of(state, self._state_names)]
-        return intervals.mean(*moments, self._confidence)
+        count, mean, deviations = self._get("moments", "rms")[
+            :, column_of(state, self._state_names)
+        ]
+        return intervals.mean(count, mean, deviations, self._confidence)
 
     def _quantile(self, name: str, probability: float, state: State, series: int) -> np.ndarray:
         if not 0 <= probability <= 1:
@@ -201,7 +203,7 @@ class Statistics:
 
     @property
     def per_run(self) -> dict[str, np.ndarray]:
-        """Columns with a row for each run, NaN where it is not complete. It needs `keep_runs=True`."""
+        """Columns with a row a run, NaN where it is not complete. It needs `keep_runs=True`."""
         if f"rows/{self._place}/runs" not in self._tally:
             raise ValueError("this study kept no single runs; run it with keep_runs=True")
         rows, n = self._get("rows", "runs"), len(self._state_names)

@@ -52,7 +52,7 @@ class Sweep(Tabular):
         return self[tuple(index)]
 
     def map(self, statistic: Callable[[Study], Any]) -> np.ndarray:
-        """The statistic at each point, with the grid's axes first. An `Estimate` adds an axis of 3."""
+        """The statistic at each point, the grid's axes first. An `Estimate` adds an axis of 3."""
         values = np.array([statistic(study) for study in self._studies])
         return values.reshape(*self.shape, *values.shape[1:])
 

@@ -88,7 +88,7 @@ def run_trial(experiment: Experiment, seed: Any, run: Any, keep_errors: bool) ->
     zero = jnp.zeros((), x.dtype)
     blank = Outcome(jnp.zeros_like(x), jnp.zeros_like(x), zero, zero, Status.healthy())
     starts = [
-        (filter.start(plant.filter_prior(), experiment.first_input), blank)
+        (filter.start(plant.filter_prior(), experiment.timeline.first_input), blank)
         for filter in experiment.filters
     ]
     start = (x, jnp.asarray(0), jnp.asarray(False), starts)

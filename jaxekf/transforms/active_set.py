@@ -59,7 +59,7 @@ def _sweep(swept: Matrix, chosen: Mask, direction: Scalar) -> Matrix:
 def find_active_set(
     gram: Matrix, values: Vector, lower: Vector, upper: Vector, slack: Vector, scales: Vector
 ) -> ActiveSet:
-    """`slack` is the violation that counts as none, and `scales` the rows' variances to compare with."""
+    """`slack` is the violation that counts as none; `scales` are the rows' typical variances."""
     gram, values, lower, upper, slack, scales = lax.stop_gradient(
         (gram, values, lower, upper, slack, scales)
     )
@@ -93,7 +93,9 @@ def find_active_set(
         pivot = moves & jnp.where(enters, chosen, _first_largest(-to_release))
         multiplier = search.multiplier + length
         arrived = jnp.where(enters, entering * multiplier, jnp.where(sides > 0, upper, lower))
-        levels = jnp.where(pivot, arrived, levels - jnp.where(moves, length * rates, gap * entering))
+        levels = jnp.where(
+            pivot, arrived, levels - jnp.where(moves, length * rates, gap * entering)
+        )
         sides, settled = jnp.where(pivot, entering, sides), enters | already_met
         return _Search(
             _sweep(swept, pivot, jnp.where(enters, 1, -jnp.ones_like(length))),

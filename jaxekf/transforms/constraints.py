@@ -19,7 +19,7 @@ class Moment(NamedTuple):
 
     u: Any
     t: Any
-    index: Count
+    step: Count
 
 
 class Rows(NamedTuple):
@@ -76,7 +76,7 @@ class _Linear(Constraint):
     d: Any
     variance: Any
 
-    def __init__(self, D: Any, d: Any, *, variance: Any = None) -> None:
+    def __init__(self, D: Any, d: Any, variance: Any) -> None:
         D = as_finite("D", D, most_axes=2)
         if D.size == 0:
             raise ValueError(f"D must have at least one row and column; got shape {D.shape}")
@@ -107,7 +107,7 @@ class _Linear(Constraint):
         if callable(self.d):
             limit = call("d", self.d, now.u, now.t, dtype=x.dtype)
         elif self.d.ndim == 2:  # past its end a table gives NaN, which sets the status
-            limit = jnp.where(now.index < len(self.d), jnp.asarray(self.d)[now.index], jnp.nan)
+            limit = jnp.where(now.step < len(self.d), jnp.asarray(self.d)[now.step], jnp.nan)
         else:
             limit = self.d
         return _limited(self.D @ x, self.D, limit, self.variance, self.is_equality)
@@ -123,6 +123,9 @@ class LinearEquality(_Linear):
     """
 
     is_equality: ClassVar[bool] = True
+
+    def __init__(self, D: Any, d: Any, *, variance: Any = None) -> None:
+        super().__init__(D, d, variance)
 
     def _check_consistent(self, D: np.ndarray, limits: np.ndarray) -> None:
         slack = max(np.finfo(D.dtype).eps, np.finfo(limits.dtype).eps) ** (2 / 3)
@@ -141,6 +144,9 @@ class LinearEquality(_Linear):
 
 class LinearInequality(_Linear):
     """D x ≤ d, with the arguments of `LinearEquality`. There may be more rows than states."""
+
+    def __init__(self, D: Any, d: Any, *, variance: Any = None) -> None:
+        super().__init__(D, d, variance)
 
 
 class Bounds(Constraint):
@@ -195,7 +201,7 @@ class _Nonlinear(Constraint):
     g: Callable[..., Any]
     variance: Any
 
-    def __init__(self, g: Callable[..., Any], *, variance: Any = None) -> None:
+    def __init__(self, g: Callable[..., Any], variance: Any) -> None:
         self.g, self.variance = as_function("g", g), _as_variance(variance)
 
     def rows(self, x: StateVector, now: Moment) -> Rows:
@@ -208,9 +214,15 @@ class Equality(_Nonlinear):
 
     is_equality: ClassVar[bool] = True
 
+    def __init__(self, g: Callable[..., Any], *, variance: Any = None) -> None:
+        super().__init__(g, variance)
+
 
 class Inequality(_Nonlinear):
     """g(x, u, t) ≤ 0. `variance` makes it soft."""
+
+    def __init__(self, g: Callable[..., Any], *, variance: Any = None) -> None:
+        super().__init__(g, variance)
 
 
 class Together(Constraint):

@@ -56,7 +56,9 @@ def nearest_linear(x: StateVector, metric: Carried, rows: Rows, only_equalities:
     left = rows._replace(values=rows.values + D @ shift).violations
     allowed = linalg.epsilon(x) ** 0.5 * (size + jnp.abs(D) @ jnp.abs(shift))
     missed = jnp.isnan(left) | ((rows.variances == 0) & (left > allowed))
-    return Nearest(x + shift, rows, active, gain, infeasible | (missed.any() & ~unfinished), unfinished)
+    return Nearest(
+        x + shift, rows, active, gain, infeasible | (missed.any() & ~unfinished), unfinished
+    )
 
 
 def nearest_nonlinear(

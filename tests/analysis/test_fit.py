@@ -14,7 +14,11 @@ def test_one_variance_and_its_standard_error(optimizer):
     result = jx.fit(ekf, KNOWN, YS, free="R", optimizer=optimizer)
     assert result.converged
     close([result.filter.model.R, result.standard_errors["R"]], [2.5, 2.5 * np.sqrt(2 / 4)], 1e-3)
-    assert (result.filter.model.Q, result.filter.transforms[0].factor, result.prior.cov) == (0, 1.5, 0)
+    assert (result.filter.model.Q, result.filter.transforms[0].factor, result.prior.cov) == (
+        0,
+        1.5,
+        0,
+    )
     assert "Converged" in str(result)
 
 
@@ -26,16 +30,27 @@ def test_float32(float32):
 
 def test_a_mean_and_a_full_covariance_on_a_ragged_batch():
     rng = np.random.default_rng(0)
-    runs = [rng.multivariate_normal([3, -1], [[2, -1.3], [-1.3, 1]], size) for size in (9, 30, 14, 5, 22)]
+    runs = [
+        rng.multivariate_normal([3, -1], [[2, -1.3], [-1.3, 1]], size)
+        for size in (9, 30, 14, 5, 22)
+    ]
     result = jx.fit(
-        jx.EKF(unit(Q=0, R=np.eye(2))), jx.Gaussian([0, 0], 0), jx.pad(runs), lengths=list(map(len, runs)), free=("R", "prior.mean")
+        jx.EKF(unit(Q=0, R=np.eye(2))),
+        jx.Gaussian([0, 0], 0),
+        jx.pad(runs),
+        lengths=list(map(len, runs)),
+        free=("R", "prior.mean"),
     )
     pooled = np.concatenate(runs)
     cov = np.cov(pooled.T, bias=True)
     close(result.values["R"], cov, 1e-4)
     close(result.prior.mean, pooled.mean(0), 1e-4)
     close(result.standard_errors["prior.mean"], np.sqrt(np.diagonal(cov) / 80), 1e-3)
-    close(result.standard_errors["R"], np.sqrt((cov**2 + np.outer(*[np.diagonal(cov)] * 2)) / 80), 1e-3)
+    close(
+        result.standard_errors["R"],
+        np.sqrt((cov**2 + np.outer(*[np.diagonal(cov)] * 2)) / 80),
+        1e-3,
+    )
 
 
 def test_failure_to_converge_is_reported():
@@ -76,7 +91,14 @@ def test_tuning_finds_the_true_process_noise():
 def test_tuning_a_fading_rule():
     jumps = jx.Model(lambda x, u, t: x + 10 * (t == 20), identity, 1e-3, 1)
     ekf = jx.EKF(unit(Q=1e-3), jx.AdaptiveFade(jx.TraceMatching(), cap=1.05))
-    result = jx.tune(jumps, ekf, STANDARD, steps=50, free=("transforms[0].cap", "transforms[0].rule.softening"), iterations=60)
+    result = jx.tune(
+        jumps,
+        ekf,
+        STANDARD,
+        steps=50,
+        free=("transforms[0].cap", "transforms[0].rule.softening"),
+        iterations=60,
+    )
     assert result.filter.transforms[0].cap > 1.3
     assert result.change.high < -0.2
 
@@ -90,8 +112,15 @@ def test_consistency_of_one_log():
 
     ys = np.array(jx.simulate(with_noise(0.1, R), prior, steps=2000).measurements)
     ys[np.random.default_rng(0).random(ys.shape) < 0.2] = np.nan
-    reports = [jx.check_consistency(jx.EKF(with_noise(Q, scale * R)), prior, ys) for Q, scale in ((0.1, 1), (0.1, 0.01), (0.1, 3), (0.0, 1))]
-    assert [report.verdict for report in reports[:3]] == ["consistent", "overconfident", "underconfident"]
+    reports = [
+        jx.check_consistency(jx.EKF(with_noise(Q, scale * R)), prior, ys)
+        for Q, scale in ((0.1, 1), (0.1, 0.01), (0.1, 3), (0.0, 1))
+    ]
+    assert [report.verdict for report in reports[:3]] == [
+        "consistent",
+        "overconfident",
+        "underconfident",
+    ]
     assert reports[3].whiteness < 1e-6
 
 

@@ -32,7 +32,9 @@ def test_theoph_as_one_batch_equals_numpy():
     out = jx.run(jx.EKF(theoph.model()), prior, ys, gaps)
     f, h = (lambda x, u, t, g=g: g(x, u, t, np) for g in (theoph.absorb, theoph.concentration))
     for i in range(12):
-        expected = oracles.kalman(f, h, np.zeros((5, 5)), [[0.5]], prior.mean[i], prior.cov, ys[i], gaps[i])
+        expected = oracles.kalman(
+            f, h, np.zeros((5, 5)), [[0.5]], prior.mean[i], prior.cov, ys[i], gaps[i]
+        )
         close(out.mean[i], expected["mean"])
         close(out.cov[i], expected["cov"])
 
@@ -54,7 +56,9 @@ def test_theoph_example_runs():
 def test_theoph_estimates_of_nlme(subject, expected):
     priors, ys, gaps = theoph.arrange(pd.read_csv(data_file("theoph.csv")))
     i, free = subject - 1, {"prior.mean": [0, 0, 1, 1, 1], "R": True}
-    result = jx.fit(jx.EKF(theoph.model()), jx.Gaussian(priors.mean[i], 0), ys[i], gaps[i], free=free)
+    result = jx.fit(
+        jx.EKF(theoph.model()), jx.Gaussian(priors.mean[i], 0), ys[i], gaps[i], free=free
+    )
     assert result.converged
     np.testing.assert_allclose(result.prior.mean[2:], expected, atol=0.01)
 
@@ -71,14 +75,26 @@ def test_lynx_and_hare():
     ys = np.log(pd.read_csv(data_file("lynx_hare.csv"))[["hare", "lynx"]].to_numpy())
     drift = LogPopulations(np.array([0.5, 0.02, 1.0, 0.03]))
     model = jx.ContinuousModel(drift, identity, 0, [0.1, 0.1], dt=1, tolerance=None)
-    result = jx.fit(jx.EKF(model), jx.Gaussian(ys[0], 1), ys, free=("f.rates", "R"), positive="f.rates", plan="vmap")
+    result = jx.fit(
+        jx.EKF(model),
+        jx.Gaussian(ys[0], 1),
+        ys,
+        free=("f.rates", "R"),
+        positive="f.rates",
+        plan="vmap",
+    )
     assert result.converged
-    assert (abs(result.values["f.rates"] - [0.549, 0.028, 0.797, 0.024]) < [0.13, 0.008, 0.182, 0.008]).all()
+    assert (
+        abs(result.values["f.rates"] - [0.549, 0.028, 0.797, 0.024]) < [0.13, 0.008, 0.182, 0.008]
+    ).all()
 
 
 def robot():
     """The filter, its data arguments, and the truth with where it is valid."""
-    log = {name: np.squeeze(value) for name, value in loadmat(data_file("aer1513_lost_in_the_woods.mat")).items()}
+    log = {
+        name: np.squeeze(value)
+        for name, value in loadmat(data_file("aer1513_lost_in_the_woods.mat")).items()
+    }
 
     def drive(x, odometry, t, w):
         speed, turn = 0.1 * (odometry + w)
@@ -90,10 +106,17 @@ def robot():
 
     Q, R = np.array([log["v_var"], log["om_var"]]), np.repeat([log["r_var"], log["b_var"]], 17)
     model = jx.Model(drive, sight, Q, R, [2], range(17, 34), additive=False)
-    ys = np.where(np.tile((log["r"] > 0) & (log["r"] < 5), 2), np.hstack([log["r"], log["b"]]), np.nan)
+    ys = np.where(
+        np.tile((log["r"] > 0) & (log["r"] < 5), 2), np.hstack([log["r"], log["b"]]), np.nan
+    )
     truth = np.column_stack([log["x_true"], log["y_true"], log["th_true"]])
     odometry = np.roll(np.column_stack([log["v"], log["om"]]), -1, axis=0)
-    return jx.EKF(model), (jx.Gaussian(truth[0], [1, 1, 0.1]), ys, odometry), truth, log["true_valid"] > 0
+    return (
+        jx.EKF(model),
+        (jx.Gaussian(truth[0], [1, 1, 0.1]), ys, odometry),
+        truth,
+        log["true_valid"] > 0,
+    )
 
 
 def test_robot_log():

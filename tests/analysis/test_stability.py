@@ -18,14 +18,30 @@ def bent(x, u, t):
 
 def test_constants_follow_the_formulas_and_the_bound_holds_inside_the_region():
     plant, model = jx.Model(bent, identity, 1e-4, 1e-4), jx.Model(bent, identity, 1, 1)
-    report = jx.stability(plant, jx.OneStepEKF(model), STANDARD, steps=60, runs=500, initial_error=0.1, x0=[0], radius=1)
+    report = jx.stability(
+        plant,
+        jx.OneStepEKF(model),
+        STANDARD,
+        steps=60,
+        runs=500,
+        initial_error=0.1,
+        x0=[0],
+        radius=1,
+    )
     c = report.constants
-    np.testing.assert_allclose([c["a_max"], c["c_max"], c["p_min"], c["p_max"], c["kappa_phi"]], [0.502, 1, 1, 1.1328, 0.01], rtol=1e-3)
+    np.testing.assert_allclose(
+        [c["a_max"], c["c_max"], c["p_min"], c["p_max"], c["kappa_phi"]],
+        [0.502, 1, 1, 1.1328, 0.01],
+        rtol=1e-3,
+    )
     k = c["a_max"] * c["p_max"]
     g = c["a_max"] + k
     alpha, noise = 1 - 1 / (1 + 1 / (c["p_max"] * g**2)), 1 + k**2
     epsilon = min(1, alpha / (2 * c["p_max"] * 0.01 * (2 * g + 0.01)))
-    close([c["alpha"], c["epsilon"], c["delta"]], [alpha, epsilon, alpha * epsilon**2 / (2 * c["p_max"] * noise)])
+    close(
+        [c["alpha"], c["epsilon"], c["delta"]],
+        [alpha, epsilon, alpha * epsilon**2 / (2 * c["p_max"] * noise)],
+    )
     assert report.inside_region
     assert c["contraction"] <= 1 - c["alpha"]
     assert (report.mse <= report.bound).all()
@@ -37,11 +53,24 @@ def test_constants_follow_the_formulas_and_the_bound_holds_inside_the_region():
 def test_fading_and_projection(factor):
     model, road = linear(F, H, Q, 0.5), jx.Project(jx.LinearEquality([3, 4], 0), [1, 9], "none")
     ekf = jx.OneStepEKF(model, jx.Fade(factor), road)
-    report, out = jx.stability(model, ekf, PRIOR, steps=40), jx.run(ekf, PRIOR, np.zeros(40), save=("predicted_cov", "gain"))
+    report, out = (
+        jx.stability(model, ekf, PRIOR, steps=40),
+        jx.run(ekf, PRIOR, np.zeros(40), save=("predicted_cov", "gain")),
+    )
     c, P, closed = report.constants, np.asarray(out.predicted_cov), F - np.asarray(out.gain) @ H
-    ratios = [linalg.eigvalsh(closed[k].T @ np.linalg.inv(P[k + 1]) @ closed[k], np.linalg.inv(P[k]))[-1] for k in range(39)]
-    close([c["contraction"], c["lambda_max"], c["w_max"], c["d_max"], c["projector"]], [max(ratios), np.max(factor), 9, 5, 3])
-    assert c["alpha"] == 1 - c["contraction"] if np.ndim(factor) else 1 - 1 / 1.1**2 < c["alpha"] < 1 - c["contraction"]
+    ratios = [
+        linalg.eigvalsh(closed[k].T @ np.linalg.inv(P[k + 1]) @ closed[k], np.linalg.inv(P[k]))[-1]
+        for k in range(39)
+    ]
+    close(
+        [c["contraction"], c["lambda_max"], c["w_max"], c["d_max"], c["projector"]],
+        [max(ratios), np.max(factor), 9, 5, 3],
+    )
+    assert (
+        c["alpha"] == 1 - c["contraction"]
+        if np.ndim(factor)
+        else 1 - 1 / 1.1**2 < c["alpha"] < 1 - c["contraction"]
+    )
     close(report.output_bound, 9 * report.bound)
 
 
@@ -58,7 +87,12 @@ def test_an_unobservable_unstable_system_fails_with_the_reason():
 def test_other_assumptions_fail_by_name():
     model = linear([[0.5, 0], [0, 0]], np.eye(2), [1, 0], 1)
     report = jx.stability(linear(F, np.eye(2), 1, 1), jx.EKF(model), PRIOR, steps=10)
-    names = {"f and h are the plant's", "P is bounded below", "Q is bounded below", "A is nonsingular"}
+    names = {
+        "f and h are the plant's",
+        "P is bounded below",
+        "Q is bounded below",
+        "A is nonsingular",
+    }
     assert {failure.name for failure in report.failures} == names
 
 
@@ -66,7 +100,7 @@ def test_oscillator_is_far_inside_what_works():
     report = jx.stability(jx.systems.oscillator(), runs=20, radius=1)
     assert report.holds
     assert not report.inside_region
-    # The reference, 3e-3 and 6e-11, is of one run, and both depend strongly on that run's largest P.
+    # The reference, 3e-3 and 6e-11, is of one run, and depends strongly on its largest P.
     assert 1e-3 < report.constants["epsilon"] < 1e-2
     assert 6e-12 < report.constants["delta"] < 6e-10
 
@@ -74,10 +108,16 @@ def test_oscillator_is_far_inside_what_works():
 def test_continuous_time():
     model = linear(F - np.eye(2), H, Q, 0.5, jx.ContinuousModel, dt=0.02, substeps=4)
     steady = linalg.solve_continuous_are((F - np.eye(2)).T, H.T, Q, 0.5)
-    report = jx.stability(model, jx.KalmanBucy(model), jx.Gaussian([0, 0], steady), steps=50, runs=5)
+    report = jx.stability(
+        model, jx.KalmanBucy(model), jx.Gaussian([0, 0], steady), steps=50, runs=5
+    )
     c = report.constants
     assert report.holds
-    close([c["p_min"], c["p_max"], c["q_min"], c["r_min"], c["kappa_phi"]], [*np.linalg.eigvalsh(steady), 0.1, 0.5, 0], 1e-4)
+    close(
+        [c["p_min"], c["p_max"], c["q_min"], c["r_min"], c["kappa_phi"]],
+        [*np.linalg.eigvalsh(steady), 0.1, 0.5, 0],
+        1e-4,
+    )
 
 
 def test_map_and_limit_against_a_closed_form():
@@ -86,10 +126,14 @@ def test_map_and_limit_against_a_closed_form():
     experiment = jx.Experiment(blind, jx.EKF(blind), STANDARD, steps=2, divergence=3)
     errors, noises = np.array([0.5, 2, 4]), np.array([0.25, 1])
     result = jx.stability_map(experiment, errors=errors, noises=noises, runs=4000, confidence=0.999)
-    exact = stats.norm.sf(3, errors[:, None], np.sqrt(noises)) + stats.norm.cdf(-3, errors[:, None], np.sqrt(noises))
+    exact = stats.norm.sf(3, errors[:, None], np.sqrt(noises)) + stats.norm.cdf(
+        -3, errors[:, None], np.sqrt(noises)
+    )
     assert ((result.diverged.low <= exact) & (exact <= result.diverged.high)).all()
     assert "theorem guarantees" in str(result)
-    limit = jx.stability_limit(experiment, vary="initial_error", bracket=(0.1, 10), direction=[-2], runs=20_000)
+    limit = jx.stability_limit(
+        experiment, vary="initial_error", bracket=(0.1, 10), direction=[-2], runs=20_000
+    )
     assert 3 - 1.645 - 0.08 < limit.value < 3 - 1.645 + 0.02
     assert limit.diverged.high <= 0.05
     with pytest.raises(ValueError, match="even at noise_scale=9"):
@@ -107,13 +151,18 @@ def test_bound_equals_the_kalman_covariance(constraint):
 
 def test_bound_equals_the_information_recursion_and_no_filter_beats_it():
     model = jx.Model(lambda x, u, t: 0.5 * x + jnp.sin(x), lambda x, u, t: x + 0.1 * x**3, 0.3, 0.5)
-    bound, xs = jx.cramer_rao(model, STANDARD, steps=10, runs=3000), jx.simulate(model, STANDARD, steps=10, runs=3000).states[..., 0]
+    bound, xs = (
+        jx.cramer_rao(model, STANDARD, steps=10, runs=3000),
+        jx.simulate(model, STANDARD, steps=10, runs=3000).states[..., 0],
+    )
     A, C, J = 0.5 + np.cos(xs), 1 + 0.3 * xs**2, 1.0
     for k in range(10):
         J += (C[:, k] ** 2).mean() / 0.5
         close(bound.cov[k], [[1 / J]])
         J = 1 / 0.3 - (A[:, k].mean() / 0.3) ** 2 / (J + (A[:, k] ** 2).mean() / 0.3)
-    assert (jx.monte_carlo(model, jx.UKF(model), STANDARD, steps=10, runs=3000)["UKF"].rmse > bound.rmse).all()
+    assert (
+        jx.monte_carlo(model, jx.UKF(model), STANDARD, steps=10, runs=3000)["UKF"].rmse > bound.rmse
+    ).all()
 
 
 def test_bound_refuses_what_it_does_not_cover():

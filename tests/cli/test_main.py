@@ -21,10 +21,30 @@ def source(tmp_path, monkeypatch):
 
 
 def test_study_of_a_system_is_in_float64_with_the_papers_figures(tmp_path):
-    out = python("-m", "jaxekf", "study", "lotka-volterra-violated", "--runs", 64, "--steps", 50, "--seed", 4, "--plot", tmp_path)
+    out = python(
+        "-m",
+        "jaxekf",
+        "study",
+        "lotka-volterra-violated",
+        "--runs",
+        64,
+        "--steps",
+        50,
+        "--seed",
+        4,
+        "--plot",
+        tmp_path,
+    )
     assert out.startswith("64 runs of 50 steps, seed 4, float64")
     assert "minus EKF" in out
-    assert {"bicer-figure-3", "bicer-figure-4", "bicer-figure-5", "rmse", "nees", "quantiles-2-fading"} <= {path.stem for path in tmp_path.iterdir()}
+    assert {
+        "bicer-figure-3",
+        "bicer-figure-4",
+        "bicer-figure-5",
+        "rmse",
+        "nees",
+        "quantiles-2-fading",
+    } <= {path.stem for path in tmp_path.iterdir()}
 
 
 def test_out_and_resume(source, capsys, tmp_path):

@@ -21,7 +21,9 @@ def test_factors_of_singular_matrices_in_any_units(seed):
         close((lower * pivots) @ lower.T / np.outer(units, units), rows @ rows.T)
 
 
-@pytest.mark.parametrize("matrix", [[[1, 2], [2, 1]], [[0, 1], [1, 1]], [[-1, 0], [0, 1]], [[np.nan, 0], [0, 1]]])
+@pytest.mark.parametrize(
+    "matrix", [[[1, 2], [2, 1]], [[0, 1], [1, 1]], [[-1, 0], [0, 1]], [[np.nan, 0], [0, 1]]]
+)
 def test_indefinite_matrices_are_told(matrix):
     assert not linalg.ldl(jnp.array(matrix, float))[2]
 
@@ -40,4 +42,9 @@ def test_text_stays_text():
     assert r"\<b\>a\|b\_c\$\&\\" in table.markdown()
     assert r"\textless{}b\textgreater{}a\textbar{}b\_c\$\&\textbackslash{}" in table.latex()
     assert table.text().splitlines()[-1].endswith(r"\n\x1b[2J")
-    assert [spreadsheet_text(cell) for cell in ("=1+1", " @x", "a=b", "")] == ["'=1+1", "' @x", "a=b", ""]
+    assert [spreadsheet_text(cell) for cell in ("=1+1", " @x", "a=b", "")] == [
+        "'=1+1",
+        "' @x",
+        "a=b",
+        "",
+    ]

@@ -53,7 +53,9 @@ MISTAKES = {
     "Flatten column vectors": lambda: run(ys=np.zeros((4, 3, 2, 1))),
     "none of them 0": lambda: run(ys=np.zeros((0, 2))),
     "use jaxekf.pad": lambda: run(ys=[np.zeros((2, 2)), np.zeros((3, 2))]),
-    "ys has 4, prior has 3": lambda: run(prior=jx.Gaussian(np.zeros((3, 2)), 1), ys=np.zeros((4, 3, 2))),
+    "ys has 4, prior has 3": lambda: run(
+        prior=jx.Gaussian(np.zeros((3, 2)), 1), ys=np.zeros((4, 3, 2))
+    ),
     "times must not decrease; they do at step 2": lambda: run(times=[0, 2, 1]),
     r"cannot save \['means'\]": lambda: run(save=("means",)),
     "prior must be a Gaussian": lambda: run(prior=([0, 0], 1)),
@@ -63,7 +65,9 @@ MISTAKES = {
     "is inconsistent": lambda: jx.LinearEquality([[1e-9, 1], [2e-9, 2]], [[0, 0], [1e-9, 3e-9]]),
     "bounds are inconsistent": lambda: jx.Bounds(1, [2, 0]),
     "D has 3 columns": lambda: run(transforms=[jx.Project(jx.LinearEquality([1, 1, 1], 1))]),
-    "d has rows for 2 steps": lambda: run(transforms=[jx.Project(jx.LinearEquality([1, 1], [[1], [2]]))]),
+    "d has rows for 2 steps": lambda: run(
+        transforms=[jx.Project(jx.LinearEquality([1, 1], [[1], [2]]))]
+    ),
     "weight must be positive definite": lambda: jx.Project(jx.Bounds(0), weight=np.ones((2, 2))),
     "feedback must be one of": lambda: jx.Project(jx.Bounds(0), feedback="cov"),
     "factor must be .* at least 1": lambda: jx.Fade(0.98),
@@ -71,7 +75,9 @@ MISTAKES = {
     "probability must be between": lambda: jx.Gate(95),
     "state_angles is": lambda: jx.run(jx.EKF(unit(state_angles=[2])), STANDARD, [1]),
     "iterations must be a whole number": lambda: jx.EKF(unit(), iterations=0),
-    "needs times=": lambda: jx.run(jx.EKF(jx.ContinuousModel(identity, identity, 1, 1)), STANDARD, [1]),
+    "needs times=": lambda: jx.run(
+        jx.EKF(jx.ContinuousModel(identity, identity, 1, 1)), STANDARD, [1]
+    ),
 }
 
 
@@ -108,7 +114,10 @@ def test_every_way_to_mark_a_gap(ys):
 
 def test_no_axis_is_guessed_from_its_length():
     ys, us = np.arange(27.0).reshape(3, 3, 3), np.arange(9.0).reshape(3, 3)
-    ekf, prior = jx.EKF(jx.Model(lambda x, u, t: x + u, identity, 1, 1)), jx.Gaussian(np.zeros(3), 1)
+    ekf, prior = (
+        jx.EKF(jx.Model(lambda x, u, t: x + u, identity, 1, 1)),
+        jx.Gaussian(np.zeros(3), 1),
+    )
     batch = jx.run(ekf, prior, ys, us)
     for i in range(3):
         close(batch.mean[i], jx.run(ekf, prior, ys[i], us).mean)

@@ -9,7 +9,18 @@ import numpy as np
 import pytest
 
 import jaxekf as jx
-from tests.support import STANDARD, all_close, close, curved, curved_f, curved_h, identity, python, random_cov, unit
+from tests.support import (
+    STANDARD,
+    all_close,
+    close,
+    curved,
+    curved_f,
+    curved_h,
+    identity,
+    python,
+    random_cov,
+    unit,
+)
 
 PIECES = [
     jnp.tanh,
@@ -33,14 +44,20 @@ def test_engine_equals_vmap_on_random_models(seed):
     n, m = rng.integers(1, 5), rng.integers(1, 4)
     a, b, c = PIECES[seed], *(PIECES[i] for i in rng.integers(len(PIECES), size=2))
     F, H = rng.normal(size=(n, n)) * (rng.random((n, n)) < 0.6), rng.normal(size=(m, n))
-    Q, R = (random_cov(rng, size) if rng.random() < 0.5 else rng.uniform(0.1, 1, size) for size in (n, m))
+    Q, R = (
+        random_cov(rng, size) if rng.random() < 0.5 else rng.uniform(0.1, 1, size)
+        for size in (n, m)
+    )
     model = jx.Model(lambda x, u, t: a(F @ b(x)) + u, lambda x, u, t: H @ c(x), Q, R)
     choices = [jx.Gate(0.99), jx.Fade(1.01), jx.AdaptiveFade(), jx.Project(jx.Bounds(-0.5, 0.7))]
     kind, form = (jx.EKF, jx.OneStepEKF, jx.UKF)[seed % 3], ("full", "factored")[seed % 2]
     filter = kind(model, *(choice for choice in choices if rng.random() < 0.3), covariance=form)
     ys, us = rng.normal(size=(70, 8, m)), rng.normal(size=(70, 8, 1))
     ys[rng.random(ys.shape) < 0.2 * (seed % 4)] = np.nan
-    prior, plan = jx.Gaussian(rng.normal(size=(70, n)), random_cov(rng, n)), ("auto", "auto", "array", "gpu")[seed % 4]
+    prior, plan = (
+        jx.Gaussian(rng.normal(size=(70, n)), random_cov(rng, n)),
+        ("auto", "auto", "array", "gpu")[seed % 4],
+    )
     got, expected = (jx.run(filter, prior, ys, us, plan=p) for p in (plan, "vmap"))
     assert expected.status.ok.all()
     all_close(got, expected)
@@ -63,12 +80,18 @@ def likelihood(scale, ys, plan):
 
 @pytest.mark.parametrize(
     "transform",
-    [jax.jit, lambda f: jax.grad(f, (0, 1)), lambda f: lambda s, ys: jax.vmap(f)(s + jnp.arange(6) / 99, ys)],
+    [
+        jax.jit,
+        lambda f: jax.grad(f, (0, 1)),
+        lambda f: lambda s, ys: jax.vmap(f)(s + jnp.arange(6) / 99, ys),
+    ],
     ids=["jit", "grad", "vmap"],
 )
 def test_under_a_callers_transform(transform):
     ys = curved(runs=6)[2]
-    all_close(*(transform(lambda s, ys, p=p: likelihood(s, ys, p))(0.9, ys) for p in ("auto", "vmap")))
+    all_close(
+        *(transform(lambda s, ys, p=p: likelihood(s, ys, p))(0.9, ys) for p in ("auto", "vmap"))
+    )
 
 
 class Decay(eqx.Module):
@@ -79,14 +102,20 @@ class Decay(eqx.Module):
 
 
 def test_filters_are_pytrees_of_numbers():
-    filters = jax.vmap(lambda rate: jx.EKF(jx.Model(Decay(rate), identity, 1, 1), jx.Fade(1 + rate)))(jnp.array([0.0, 1.0]))
+    filters = jax.vmap(
+        lambda rate: jx.EKF(jx.Model(Decay(rate), identity, 1, 1), jx.Fade(1 + rate))
+    )(jnp.array([0.0, 1.0]))
     out = jax.jit(jax.vmap(lambda ekf: jx.run(ekf, STANDARD, [2.0, np.nan])))(filters)
     close(out.mean[:, :, 0], [[1, 0], [1.6, 1.6]])
 
 
 def test_new_numbers_do_not_compile(compilations):
     def call(a):
-        transforms = jx.Gate(0.9 + a / 99), jx.Fade(1 + a), jx.Project(jx.LinearEquality([1, a], a), [a, 1])
+        transforms = (
+            jx.Gate(0.9 + a / 99),
+            jx.Fade(1 + a),
+            jx.Project(jx.LinearEquality([1, a], a), [a, 1]),
+        )
         ekf = jx.EKF(jx.Model(Decay(a), identity, a, [a, 1]), *transforms)
         return np.asarray(jx.run(ekf, jx.Gaussian([a, 0], a), np.full((100, 5, 2), a)).mean)
 
@@ -102,20 +131,34 @@ def test_new_numbers_do_not_compile(compilations):
 @pytest.mark.parametrize("driver", [jx.run, jx.smooth])
 def test_padded_runs_equal_separate_ones(driver):
     rng, lengths = np.random.default_rng(0), [5, 2, 4]
-    ys, us, times = ([make(size=(k, 1)) for k in lengths] for make in (rng.normal, rng.normal, rng.random))
+    ys, us, times = (
+        [make(size=(k, 1)) for k in lengths] for make in (rng.normal, rng.normal, rng.random)
+    )
     times = [np.cumsum(gaps) for gaps in times]
 
     def filtered(rate, *data, **options):
         model = jx.ContinuousModel(lambda x, u, t: u - rate * x, identity, 1, 1)
-        return driver(jx.EKF(model), STANDARD, *data, save=("mean", "cov", "log_likelihood", "final"), plan="vmap", **options)
+        return driver(
+            jx.EKF(model),
+            STANDARD,
+            *data,
+            save=("mean", "cov", "log_likelihood", "final"),
+            plan="vmap",
+            **options,
+        )
 
     padded = [jx.pad(part) for part in (ys, us, times)]
     out = filtered(0.5, *padded, lengths=lengths)
     assert out.status.ok.all()
     alone = filtered(0.5, ys[1], us[1], times[1])
-    all_close((out.mean[1, :2], out.cov[1, :2], out.log_likelihood[1], out.final.mean[1]), (alone.mean, alone.cov, alone.log_likelihood, alone.final.mean))
+    all_close(
+        (out.mean[1, :2], out.cov[1, :2], out.log_likelihood[1], out.final.mean[1]),
+        (alone.mean, alone.cov, alone.log_likelihood, alone.final.mean),
+    )
     assert np.isnan(out.mean[1, 2:]).all()
-    together = jax.grad(lambda rate: filtered(rate, *padded, lengths=lengths).mean[1, :2].sum())(0.5)
+    together = jax.grad(lambda rate: filtered(rate, *padded, lengths=lengths).mean[1, :2].sum())(
+        0.5
+    )
     close(together, jax.grad(lambda rate: filtered(rate, ys[1], us[1], times[1]).mean.sum())(0.5))
 
 
@@ -139,7 +182,10 @@ def circle(x, u, t):
 TRANSFORMS = [
     [jx.Gate(0.99), jx.Fade(1.01), jx.Project(jx.LinearEquality([1, 1], 1), np.eye(2))],
     [jx.AdaptiveFade(), jx.Project([jx.Bounds(0), jx.LinearInequality([1, 1], 2)])],
-    [jx.AdaptiveFade(jx.TraceMatching()), jx.Project([jx.Equality(circle), jx.Inequality(identity)])],
+    [
+        jx.AdaptiveFade(jx.TraceMatching()),
+        jx.Project([jx.Equality(circle), jx.Inequality(identity)]),
+    ],
     [jx.AdaptiveFade(jx.StrongTracking()), jx.MultipleProjection(jx.Bounds(0))],
     [jx.AdaptiveFade(jx.Xia()), jx.Truncate(jx.Bounds(0))],
 ]
@@ -152,14 +198,24 @@ def test_everything_lowers_for_cuda_without_callbacks_or_lapack(kind, form):
 
     R, transforms = [[1, 0.2], [0.2, 1]], [each for group in TRANSFORMS for each in group]
     if kind is jx.KalmanBucy:
-        model, transforms = jx.ContinuousModel(f, identity, 1, R, dt=0.1), [t for t in transforms if not t.uses("before_predict")]
+        model, transforms = (
+            jx.ContinuousModel(f, identity, 1, R, dt=0.1),
+            [t for t in transforms if not t.uses("before_predict")],
+        )
     else:
         model = jx.Model(f, identity, 1, R)
-    filter, ys = kind(model, *transforms, covariance=form), jax.ShapeDtypeStruct((1000, 5, 2), "float32")
+    filter, ys = (
+        kind(model, *transforms, covariance=form),
+        jax.ShapeDtypeStruct((1000, 5, 2), "float32"),
+    )
     prior = jx.Gaussian(np.ones(2, "float32"), np.float32(1))
-    text = jax.export.export(jax.jit(lambda ys: jx.run(filter, prior, ys).mean), platforms=["cuda"])(ys).mlir_module()
+    text = jax.export.export(
+        jax.jit(lambda ys: jx.run(filter, prior, ys).mean), platforms=["cuda"]
+    )(ys).mlir_module()
     assert "tensor<1000xf32>" in text, "the whole batch is one tile"
-    assert not re.search("custom_call|callback|lapack|xla_cpu|inlineable|dot_general", re.sub(r"#loc.*", "", text))
+    assert not re.search(
+        "custom_call|callback|lapack|xla_cpu|inlineable|dot_general", re.sub(r"#loc.*", "", text)
+    )
 
 
 def test_four_devices_give_the_same_runs():

@@ -9,9 +9,29 @@ from scipy import optimize
 
 import jaxekf as jx
 from tests import oracles
-from tests.support import STANDARD, close, curved, curved_f, curved_h, identity, linear, random_cov, unit
+from tests.support import (
+    STANDARD,
+    close,
+    curved,
+    curved_f,
+    curved_h,
+    identity,
+    linear,
+    random_cov,
+    unit,
+)
 
-EVERYTHING = ("mean", "cov", "log_likelihood", "nis", "innovation", "innovation_cov", "gain", "A", "C")
+EVERYTHING = (
+    "mean",
+    "cov",
+    "log_likelihood",
+    "nis",
+    "innovation",
+    "innovation_cov",
+    "gain",
+    "A",
+    "C",
+)
 
 
 @pytest.mark.parametrize("kind", [jx.EKF, jx.OneStepEKF])
@@ -53,7 +73,10 @@ def test_noise_that_depends_on_state_input_and_time():
 def test_gains_equal_their_covariances(form):
     _, prior, ys, us = curved()
     G, H = np.array([[0.1], [0.2], [0.0]]), np.array([[0.5, 0.1, 0.0], [0.0, 0.2, 0.3]])
-    models = jx.Model.from_gains(curved_f, curved_h, G, H), jx.Model(curved_f, curved_h, G @ G.T, H @ H.T)
+    models = (
+        jx.Model.from_gains(curved_f, curved_h, G, H),
+        jx.Model(curved_f, curved_h, G @ G.T, H @ H.T),
+    )
     close(*(jx.run(jx.EKF(model, covariance=form), prior, ys, us).cov for model in models))
 
 
@@ -80,8 +103,18 @@ def test_agrees_with_filterpy():
 def test_agrees_with_dynamax():
     peer = pytest.importorskip("dynamax.nonlinear_gaussian_ssm")
     f, h, model, prior, ys = timeless()
-    params = peer.ParamsNLGSSM(jnp.asarray(prior.mean), jnp.asarray(prior.cov), f, jnp.asarray(model.Q), h, jnp.asarray(model.R))
-    expected, out = peer.extended_kalman_filter(params, jnp.asarray(ys)), jx.run(jx.EKF(model), prior, ys)
+    params = peer.ParamsNLGSSM(
+        jnp.asarray(prior.mean),
+        jnp.asarray(prior.cov),
+        f,
+        jnp.asarray(model.Q),
+        h,
+        jnp.asarray(model.R),
+    )
+    expected, out = (
+        peer.extended_kalman_filter(params, jnp.asarray(ys)),
+        jx.run(jx.EKF(model), prior, ys),
+    )
     # dynamax adds 1e-9 to S.
     close(out.mean, expected.filtered_means, 1e-7)
     close(out.cov, expected.filtered_covariances, 1e-7)
@@ -93,7 +126,9 @@ def test_ukf_agrees_with_filterpy(alpha, kappa, form):
     kalman = pytest.importorskip("filterpy.kalman")
     f, h, model, prior, ys = timeless()
     points = kalman.MerweScaledSigmaPoints(3, alpha, 2.0, kappa)
-    peer = kalman.UnscentedKalmanFilter(3, 2, 1, lambda x: np.array(h(x)), lambda x, dt: np.array(f(x)), points)
+    peer = kalman.UnscentedKalmanFilter(
+        3, 2, 1, lambda x: np.array(h(x)), lambda x, dt: np.array(f(x)), points
+    )
     peer.x, peer.P, peer.Q, peer.R = prior.mean.copy(), prior.cov.copy(), model.Q, model.R
     out = jx.run(jx.UKF(model, alpha=alpha, kappa=kappa, covariance=form), prior, ys)
     for k, y in enumerate(ys[:6]):
@@ -113,7 +148,9 @@ def test_large_models_fall_back_and_stay_right(n, form):
     model = jx.Model(lambda x, u, t: jnp.tanh(F @ x), lambda x, u, t: H @ x, Q, R)
     runs = ys if n == 14 else ys[0]
     out = jx.run(jx.EKF(model, covariance=form), jx.Gaussian(np.ones(n), 1), runs)
-    expected = oracles.kalman(lambda x, u, t: np.tanh(F @ x), lambda x, u, t: H @ x, Q, R, np.ones(n), np.eye(n), ys[0])
+    expected = oracles.kalman(
+        lambda x, u, t: np.tanh(F @ x), lambda x, u, t: H @ x, Q, R, np.ones(n), np.eye(n), ys[0]
+    )
     close(out.cov.reshape(-1, 4, n, n)[0], expected["cov"])
     close(out.mean.reshape(-1, 4, n)[0], expected["mean"])
 
@@ -130,7 +167,9 @@ def test_iterating_finds_the_posterior_mode():
         parts = (prior.cov, x - prior.mean), (model.R, curved_h(x, us[0], 0, np) - ys[0])
         return np.concatenate([np.linalg.solve(np.linalg.cholesky(cov), gap) for cov, gap in parts])
 
-    mode = optimize.least_squares(residuals, prior.mean, jac="cs", xtol=1e-15, ftol=1e-15, gtol=1e-15)
+    mode = optimize.least_squares(
+        residuals, prior.mean, jac="cs", xtol=1e-15, ftol=1e-15, gtol=1e-15
+    )
     out = jx.run(jx.EKF(model, iterations=30), prior, ys[:1], us[:1])
     close(out.mean[0], mode.x, 1e-7)
     close(out.cov[0], np.linalg.inv(mode.jac.T @ mode.jac), 1e-7)
@@ -139,9 +178,19 @@ def test_iterating_finds_the_posterior_mode():
 @pytest.mark.parametrize("kind", [jx.EKF, jx.UKF])
 def test_noise_inside_f(kind, form):
     G, H = np.array([[0.5], [1.0]]), np.array([[1.0, 0]])
-    inside = jx.Model(lambda x, u, t, w: 0.9 * x + G @ w, lambda x, u, t: H @ x, [0.3], 1, additive=False)
+    inside = jx.Model(
+        lambda x, u, t, w: 0.9 * x + G @ w, lambda x, u, t: H @ x, [0.3], 1, additive=False
+    )
     prior, ys = jx.Gaussian([1, 2], 1), np.arange(5.0)[:, None]
-    expected = oracles.kalman(lambda x, u, t: 0.9 * x, lambda x, u, t: H @ x, 0.3 * G @ G.T, np.eye(1), [1, 2], np.eye(2), ys)
+    expected = oracles.kalman(
+        lambda x, u, t: 0.9 * x,
+        lambda x, u, t: H @ x,
+        0.3 * G @ G.T,
+        np.eye(1),
+        [1, 2],
+        np.eye(2),
+        ys,
+    )
     close(jx.run(kind(inside, covariance=form), prior, ys).cov, expected["cov"])
 
 
@@ -167,7 +216,10 @@ def test_coordinated_turn_at_rate_zero():
         moved = position + along * velocity + across * left
         return jnp.concatenate([moved, jnp.cos(rate) * velocity + jnp.sin(rate) * left, x[4:]])
 
-    ekf, prior = jx.EKF(jx.Model(turn, lambda x, u, t: x[:2], 0, 1)), jx.Gaussian([0, 0, 2, 1, 0], 1)
+    ekf, prior = (
+        jx.EKF(jx.Model(turn, lambda x, u, t: x[:2], 0, 1)),
+        jx.Gaussian([0, 0, 2, 1, 0], 1),
+    )
     out = jx.run(ekf, prior, np.full((8, 2, 2), np.nan), save=("mean", "A"))
     close(out.mean[3, 1], [2, 1, 2, 1, 0])
     close(out.A[3, 0, :, 4], [-0.5, 1, -1, 2, 1])
@@ -175,13 +227,18 @@ def test_coordinated_turn_at_rate_zero():
 
 def test_two_correlated_sensors(form):
     ekf = jx.EKF(unit(R=[[1, 0.3], [0.3, 2]]), covariance=form)
-    prior, save = jx.Gaussian([0, 0], [[1, 0.5], [0.5, 1]]), ("mean", "cov", "log_likelihood", "nis", "dof")
+    prior, save = (
+        jx.Gaussian([0, 0], [[1, 0.5], [0.5, 1]]),
+        ("mean", "cov", "log_likelihood", "nis", "dof"),
+    )
     out = jx.run(ekf, prior, [[[1, -1]], [[2, np.nan]]], save=save)
     close(out.mean[:, 0], [[0.447761, -0.167910], [1, 0.5]], 1e-6)
     close(out.log_likelihood, [-3.293031, -2.265512], 1e-6)
     close(out.cov[1, 0], [[0.5, 0.25], [0.25, 0.875]])
     close([out.nis[1, 0], out.dof[1, 0]], [2, 1])
-    gradient = eqx.filter_grad(lambda pair: jx.run(*pair, [[2, np.nan]]).log_likelihood)((ekf, prior))
+    gradient = eqx.filter_grad(lambda pair: jx.run(*pair, [[2, np.nan]]).log_likelihood)(
+        (ekf, prior)
+    )
     assert all(np.isfinite(part).all() for part in jax.tree.leaves(gradient))
     close(gradient[0].model.R, [[0.25, 0], [0, 0]])
 
@@ -189,8 +246,13 @@ def test_two_correlated_sensors(form):
 def test_steps_by_hand_equal_run():
     model, prior, ys, us = curved()
     ekf = jx.EKF(model, jx.Gate(0.99), jx.AdaptiveFade(), jx.Project(jx.Bounds(lower=-0.5)))
-    expected, state = jx.run(ekf, prior, ys, us, save=("mean", "log_likelihood", "fading")), ekf.init(prior)
-    _, infos = jax.jit(lambda ekf: jax.lax.scan(lambda s, row: ekf.step(s, *row), ekf.init(prior), (ys, us)))(ekf)
+    expected, state = (
+        jx.run(ekf, prior, ys, us, save=("mean", "log_likelihood", "fading")),
+        ekf.init(prior),
+    )
+    _, infos = jax.jit(
+        lambda ekf: jax.lax.scan(lambda s, row: ekf.step(s, *row), ekf.init(prior), (ys, us))
+    )(ekf)
     close(infos.mean, expected.mean)
     close(infos.log_likelihood.sum(), expected.log_likelihood)
     close(infos.extras["fading"], expected.fading)

@@ -7,7 +7,19 @@ import pytest
 
 import jaxekf as jx
 from jaxekf import Fault
-from tests.support import STANDARD, close, constant_velocity, curved, curved_f, curved_h, first, identity, linear, slope, unit
+from tests.support import (
+    STANDARD,
+    close,
+    constant_velocity,
+    curved,
+    curved_f,
+    curved_h,
+    first,
+    identity,
+    linear,
+    slope,
+    unit,
+)
 
 FILTERS = [jx.EKF, jx.UKF]
 
@@ -37,7 +49,9 @@ def test_full_form_says_when_it_loses_its_digits(H):
 
 
 def test_tiny_variances_get_no_jitter(form):
-    close(jx.run(jx.EKF(unit(R=1e-12), covariance=form), jx.Gaussian(0, 1e-12), [1e-6]).mean, [[5e-7]])
+    close(
+        jx.run(jx.EKF(unit(R=1e-12), covariance=form), jx.Gaussian(0, 1e-12), [1e-6]).mean, [[5e-7]]
+    )
 
 
 def test_results_do_not_depend_on_units(form):
@@ -49,7 +63,16 @@ def test_results_do_not_depend_on_units(form):
         scaled = jx.Model(f, h, model.Q * np.outer(a, a), model.R * np.outer(b, b))
         project = jx.Project([jx.LinearEquality(D / a, 1), jx.Bounds(upper=0.6 * a)])
         ekf = jx.EKF(scaled, jx.Gate(0.999), jx.AdaptiveFade(), project, covariance=form)
-        return jx.run(ekf, jx.Gaussian(prior.mean * a, prior.cov * np.outer(a, a)), ys * b, us, plan="vmap").mean / a
+        return (
+            jx.run(
+                ekf,
+                jx.Gaussian(prior.mean * a, prior.cov * np.outer(a, a)),
+                ys * b,
+                us,
+                plan="vmap",
+            ).mean
+            / a
+        )
 
     expected = means(np.ones(3), np.ones(2))
     assert np.isfinite(expected).all()
@@ -68,10 +91,15 @@ def test_singular_innovation(form, gain, variance):
 
 def test_two_perfect_sensors_of_one_quantity_are_singular(form):
     ekf = jx.EKF(linear(np.eye(2), [[0.3, 0.7], [0.9, 2.1]], 1, 0), covariance=form)
-    assert jx.run(ekf, jx.Gaussian([0, 0], [0.3, 1.7]), [[1, 3]]).status.code == Fault.SINGULAR_INNOVATION
+    assert (
+        jx.run(ekf, jx.Gaussian([0, 0], [0.3, 1.7]), [[1, 3]]).status.code
+        == Fault.SINGULAR_INNOVATION
+    )
 
 
-@pytest.mark.parametrize("f", [lambda x, u, t: x + u, lambda x, u, t: x + 0 * u], ids=["used", "folded away"])
+@pytest.mark.parametrize(
+    "f", [lambda x, u, t: x + u, lambda x, u, t: x + 0 * u], ids=["used", "folded away"]
+)
 def test_a_bad_run_is_named_and_harms_no_other(f):
     ekf, rng = jx.EKF(jx.Model(f, identity, 1, 1)), np.random.default_rng(0)
     ys, us = rng.normal(size=(2, 8, 10, 1))
@@ -92,8 +120,18 @@ def test_a_bad_run_is_named_and_harms_no_other(f):
     ("model", "ys", "fault", "step"),
     [
         (unit(), [1, np.inf, 1], Fault.INFINITE_MEASUREMENT, 1),
-        (jx.Model(lambda x, u, t: jnp.log(x), identity, 1, 1), [-4, 1, 1], Fault.NONFINITE_STATE, 1),
-        (jx.Model(identity, lambda x, u, t: jnp.sqrt(x), 1, 1), [np.nan, 1, 1], Fault.NONFINITE_OUTPUT, 1),
+        (
+            jx.Model(lambda x, u, t: jnp.log(x), identity, 1, 1),
+            [-4, 1, 1],
+            Fault.NONFINITE_STATE,
+            1,
+        ),
+        (
+            jx.Model(identity, lambda x, u, t: jnp.sqrt(x), 1, 1),
+            [np.nan, 1, 1],
+            Fault.NONFINITE_OUTPUT,
+            1,
+        ),
         (unit(Q=lambda x, u, t: 0.5 - t), [1, 1, 1], Fault.INVALID_COVARIANCE, 2),
         (unit(R=lambda x, u, t: 0.5 - 0.6 * t), [1, 1, 1], Fault.INVALID_COVARIANCE, 1),
     ],
@@ -105,7 +143,11 @@ def test_faults(model, ys, fault, step):
 
 def test_traced_covariances_are_checked_by_the_status():
     def code(correlation):
-        return jx.run(jx.EKF(unit(Q=jnp.array([[1, correlation], [correlation, 1]]))), jx.Gaussian([0, 0], 1), [[1, 1]]).status.code
+        return jx.run(
+            jx.EKF(unit(Q=jnp.array([[1, correlation], [correlation, 1]]))),
+            jx.Gaussian([0, 0], 1),
+            [[1, 1]],
+        ).status.code
 
     assert jax.vmap(code)(jnp.array([0.5, 1.0, 1.5])).tolist() == [0, 0, Fault.INVALID_COVARIANCE]
 
@@ -115,6 +157,8 @@ def test_gradient_through_a_singular_covariance(kind, form):
     @jax.jit
     def likelihood(q):
         model = jx.Model(constant_velocity, first, q * jnp.diag(jnp.array([0.0, 1])), 1)
-        return jx.run(kind(model, covariance=form), jx.Gaussian([0, 0], 0), [0, 1, 2, 4]).log_likelihood
+        return jx.run(
+            kind(model, covariance=form), jx.Gaussian([0, 0], 0), [0, 1, 2, 4]
+        ).log_likelihood
 
     close(jax.grad(likelihood)(0.7), slope(likelihood, 0.7), 1e-7)

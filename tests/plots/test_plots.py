@@ -30,7 +30,14 @@ def curves(ax):
 
 def test_estimate(study, ax):
     replay = study.replay(0)
-    shown = plots.estimate(replay[NAME], NAME, truth=replay.states, measurements=replay.measurements, constraint=jx.Bounds(-2), ax=ax)
+    shown = plots.estimate(
+        replay[NAME],
+        NAME,
+        truth=replay.states,
+        measurements=replay.measurements,
+        constraint=jx.Bounds(-2),
+        ax=ax,
+    )
     assert shown is ax
     close(curves(ax)["estimate ± 2σ"], replay[NAME].mean[:, 0])
     close(curves(ax)["truth"], replay.states[:, 0])
@@ -59,7 +66,9 @@ def test_fan(study, ax):
 
 
 def test_stability_pictures(ax):
-    result = jx.stability_map(EXPERIMENT, errors=[1, 10], noises=[0.1, 1, 10], runs=100, divergence=1)
+    result = jx.stability_map(
+        EXPERIMENT, errors=[1, 10], noises=[0.1, 1, 10], runs=100, divergence=1
+    )
     close(plots.stability_map(result, ax=ax).collections[0].get_array(), result.diverged.value)
     assert ax.get_legend().texts[0].get_text().startswith("theorem")
     report = jx.stability(EXPERIMENT, runs=16)

@@ -45,9 +45,13 @@ def main(out, checkpoint=None, die=None, process=None, port=None):
     jax.config.update("jax_enable_x64", True)
     if process is not None:
         # Left alone, Gloo listens on whatever address the host's name has.
-        _jax.make_gloo_tcp_collectives = partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+        _jax.make_gloo_tcp_collectives = partial(
+            _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
+        )
         address = f"127.0.0.1:{port}"
-        jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address, heartbeat_timeout_seconds=10)
+        jax.distributed.initialize(
+            address, 2, int(process), coordinator_bind_address=address, heartbeat_timeout_seconds=10
+        )
     if die == "mid-write":
         archive.dump = die_in_second_write(archive.dump, [])
 
@@ -57,7 +61,9 @@ def main(out, checkpoint=None, die=None, process=None, port=None):
         return study.runs == OPTIONS["runs"]
 
     seconds = 1e9 if die == "interrupt" else 0
-    jx.monte_carlo(experiment(), **OPTIONS, until=until, checkpoint=checkpoint, checkpoint_seconds=seconds).save(out)
+    jx.monte_carlo(
+        experiment(), **OPTIONS, until=until, checkpoint=checkpoint, checkpoint_seconds=seconds
+    ).save(out)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,10 @@ def study():
 @pytest.fixture(scope="module")
 def stored():
     xs, ys = jx.simulate(EXPERIMENT, runs=RUNS, seed=3)
-    outs = {name: jx.run(f, PRIOR, ys, US, save=("mean", "cov", "nis"), plan="vmap") for name, f in FILTERS.items()}
+    outs = {
+        name: jx.run(f, PRIOR, ys, US, save=("mean", "cov", "nis"), plan="vmap")
+        for name, f in FILTERS.items()
+    }
     return outs, {name: np.asarray(out.mean - xs) for name, out in outs.items()}
 
 
@@ -41,7 +44,9 @@ def test_statistics_by_step(study, stored, name):
     close(got.nees, np.einsum("rki,rkij,rkj->k", errors, np.linalg.inv(out.cov), errors) / RUNS)
     close(got.bias_interval[1:], stats.ttest_1samp(errors, 0).confidence_interval())
     close(got.rmse_interval.high**2, stats.ttest_1samp(errors**2, 0).confidence_interval().high)
-    close(got.mse_interval.high, stats.ttest_1samp((errors**2).sum(2), 0).confidence_interval().high)
+    close(
+        got.mse_interval.high, stats.ttest_1samp((errors**2).sum(2), 0).confidence_interval().high
+    )
     close(np.transpose(got.nees_band), [np.divide(stats.chi2.interval(0.95, 3 * RUNS), RUNS)] * 15)
     assert (got.count == RUNS).all()
 
@@ -50,7 +55,10 @@ def test_statistics_of_whole_runs(study, stored):
     errors, got = stored[1], study["plain"]
     rms = run_rms(errors["plain"])
     close(got.run_rmse(), [rms.mean(), *stats.ttest_1samp(rms, 0).confidence_interval()])
-    close(study.difference("faded", "plain")[1:], stats.ttest_rel(run_rms(errors["faded"]), rms).confidence_interval())
+    close(
+        study.difference("faded", "plain")[1:],
+        stats.ttest_rel(run_rms(errors["faded"]), rms).confidence_interval(),
+    )
     close(got.per_run["rmse"], rms)
     close(got.per_run["last_error"], errors["plain"][:, -1])
     assert got.worst.tolist() == np.argsort(-rms)[:16].tolist()
@@ -63,7 +71,9 @@ def test_quantiles(study, stored, probability):
     errors = stored[1]["plain"]
     for state, sizes in ((None, np.linalg.norm(errors, axis=2)), ("x1", abs(errors[..., 1]))):
         expected = np.quantile(sizes, probability, axis=0, method="inverted_cdf")
-        np.testing.assert_allclose(study["plain"].quantile(probability, state), expected, rtol=0.032)
+        np.testing.assert_allclose(
+            study["plain"].quantile(probability, state), expected, rtol=0.032
+        )
 
 
 def test_replay(study, stored):
@@ -72,7 +82,9 @@ def test_replay(study, stored):
     close(replay["faded"].cov, stored[0]["faded"].cov[1234])
 
 
-@pytest.mark.parametrize("options", [{"chunk": 77}, {"plan": "vmap"}, {"plan": "gpu"}, {"filters": "plain"}])
+@pytest.mark.parametrize(
+    "options", [{"chunk": 77}, {"plan": "vmap"}, {"plan": "gpu"}, {"filters": "plain"}]
+)
 def test_a_run_depends_on_its_seed_and_number_alone(study, options):
     other = jx.monte_carlo(EXPERIMENT, runs=300, first_run=900, seed=3, keep_runs=True, **options)
     close(other["plain"].per_run["rmse"], study["plain"].per_run["rmse"][900:1200], 1e-12)
@@ -113,7 +125,10 @@ def test_matched_filters_are_consistent_with_the_rank_that_constraints_leave():
 
 def test_errors_in_angles_wrap():
     plain, angle = unit(0.01, 0.01), unit(0.01, 0.01, state_angles=[0], measurement_angles=[0])
-    a, b = (jx.monte_carlo(m, jx.EKF(m), jx.Gaussian(3.1, 0.01), steps=20, runs=100)["EKF"] for m in (plain, angle))
+    a, b = (
+        jx.monte_carlo(m, jx.EKF(m), jx.Gaussian(3.1, 0.01), steps=20, runs=100)["EKF"]
+        for m in (plain, angle)
+    )
     close(b.rmse, a.rmse)
     close(b.nees, a.nees)
 
@@ -121,16 +136,25 @@ def test_errors_in_angles_wrap():
 def test_escapes_and_failures_are_counted_apart():
     fragile = jx.Model(lambda x, u, t: jnp.where(x < -1, jnp.nan, x), identity, 1, 1)
     filters = {"sound": jx.EKF(unit()), "fragile": jx.EKF(fragile)}
-    experiment = jx.Experiment(unit(), filters, STANDARD, steps=6, escape=lambda x, u, t: x > 3, divergence=1.5)
+    experiment = jx.Experiment(
+        unit(), filters, STANDARD, steps=6, escape=lambda x, u, t: x > 3, divergence=1.5
+    )
     study, (xs, ys) = jx.monte_carlo(experiment, runs=1000), jx.simulate(experiment, runs=1000)
     out = jx.run(filters["fragile"], STANDARD, ys)
-    gone, errors, got = np.maximum.accumulate(xs[..., 0] > 3, axis=1), (out.mean - xs)[..., 0], study["fragile"]
+    gone, errors, got = (
+        np.maximum.accumulate(xs[..., 0] > 3, axis=1),
+        (out.mean - xs)[..., 0],
+        study["fragile"],
+    )
     stays, counted = ~gone[:, -1], np.where(gone, np.nan, errors)
     diverged = (stays & ~(abs(errors[:, -1]) <= 1.5)).sum()
     assert study.escaped.value == gone[:, -1].mean() > 0
     assert got.faults == {jx.Fault.NONFINITE_STATE: (stays & ~out.status.ok).sum()}
     assert (study["sound"].failed, study["sound"].completed) == (0, stays.sum())
-    close(got.diverged, [diverged / stays.sum(), *stats.binomtest(int(diverged), int(stays.sum())).proportion_ci()])
+    close(
+        got.diverged,
+        [diverged / stays.sum(), *stats.binomtest(int(diverged), int(stays.sum())).proportion_ci()],
+    )
     close(got.count, np.isfinite(counted).sum(0))
     close(got.bias[:, 0], np.nanmean(counted, 0))
     assert not out.status.ok[got.worst].any()
@@ -152,7 +176,12 @@ def test_non_gaussian_noise_and_a_plant_that_changes():
 
 def test_simulated_noise_has_the_given_covariances():
     Q, P = np.array([[2, 1], [1, 1.0]]), np.array([[1, -1], [-1, 1.0]])
-    xs, ys = jx.simulate(linear(np.zeros((2, 2)), np.eye(2), Q, [1, 3]), jx.Gaussian([1, 2], P), steps=2, runs=100_000)
+    xs, ys = jx.simulate(
+        linear(np.zeros((2, 2)), np.eye(2), Q, [1, 3]),
+        jx.Gaussian([1, 2], P),
+        steps=2,
+        runs=100_000,
+    )
     for samples, cov in ((xs[:, 0], P), (xs[:, 1], Q), ((ys - xs)[:, 0], np.diag([1, 3]))):
         close(np.cov(samples.T), cov, 0.02)
 
@@ -172,9 +201,13 @@ def test_float32_sums_stay_accurate_over_a_billion_runs(float32):
     """One round of real float32 runs is merged until it stands for 2**30 of them."""
     from jaxekf.studies import tally
 
-    one = jx.monte_carlo(unit(), jx.EKF(unit()), jx.Gaussian(0, 1), steps=3, runs=2**16, keep_runs=True)
+    one = jx.monte_carlo(
+        unit(), jx.EKF(unit()), jx.Gaussian(0, 1), steps=3, runs=2**16, keep_runs=True
+    )
     close(one["EKF"].rmse[-1] ** 2, (one["EKF"].per_run["last_error"] ** 2).mean(0), 1e-6)
-    round_ = {name: array for name, array in one._totals.items() if name.startswith(("sum", "moments"))}
+    round_ = {
+        name: array for name, array in one._totals.items() if name.startswith(("sum", "moments"))
+    }
     totals = round_
     for _ in range(2**14 - 1):
         totals = tally.merge(totals, round_)

@@ -57,7 +57,10 @@ def test_independence_across_slots_steps_runs_and_seeds(noise, power):
 def test_far_tails(dtype, level, bits):
     """A normal beyond `level` needs a first word below 2**bits, so only those are sampled."""
     rng, count = np.random.default_rng(level), 2_000_000
-    words = rng.integers(2**bits, size=count, dtype=np.uint32), rng.integers(2**32, size=count, dtype=np.uint32)
+    words = (
+        rng.integers(2**bits, size=count, dtype=np.uint32),
+        rng.integers(2**32, size=count, dtype=np.uint32),
+    )
     for normals in normal_pair(*uniform_pair(words, dtype)):
         for sign in (1, -1):
             probability = (sign * np.asarray(normals) > level).mean() * 2.0 ** (bits - 32)

@@ -97,8 +97,14 @@ def rarely_different(x, u, t):
         ({"steps": 31}, "steps was 30, and is 31"),
         ({"x0": [1, 0]}, "x0 was None"),
         ({"experiment": job.experiment(R=0.2)}, "plant.R was 0.1, and is 0.2"),
-        ({"experiment": job.experiment(factor=1.06)}, r"filters\['faded'\].transforms.0.factor was 1.05"),
-        ({"experiment": job.experiment(lambda x, u, t: job.swing(x, u, t) + 1e-6 * (t == 20))}, "plant.f gives other values"),
+        (
+            {"experiment": job.experiment(factor=1.06)},
+            r"filters\['faded'\].transforms.0.factor was 1.05",
+        ),
+        (
+            {"experiment": job.experiment(lambda x, u, t: job.swing(x, u, t) + 1e-6 * (t == 20))},
+            "plant.f gives other values",
+        ),
         ({"experiment": job.experiment(rarely_different)}, "the code of plant has changed"),
         ({"runs": 100}, "holds runs 0 to 9000"),
     ],
@@ -132,7 +138,9 @@ def test_pickles_and_later_versions_are_refused(tmp_path):
 @pytest.mark.parametrize("how", ["mid-write", "interrupt"])
 def test_a_stopped_study_resumes_to_the_same_bits(whole, tmp_path, how):
     checkpoint = tmp_path / "checkpoint.npz"
-    code, _, errors = finish(start_job(tmp_path / "never.npz", f"checkpoint={checkpoint}", f"die={how}"))
+    code, _, errors = finish(
+        start_job(tmp_path / "never.npz", f"checkpoint={checkpoint}", f"die={how}")
+    )
     assert code == -signal.SIGKILL if how == "mid-write" else "3,000 finished runs" in errors
     assert jx.load(checkpoint).runs == 3000
     assert_same(study_of(checkpoint=checkpoint), whole, 0)

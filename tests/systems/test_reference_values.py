@@ -19,12 +19,23 @@ def test_drug():
 
 def test_the_drug_models_worst_run_is_as_bad_in_numpy():
     def f(x, u, t):
-        return np.array([(1 - 0.01 * x[2]) * x[0], 0.01 * x[2] * x[0] + (1 - 0.01 * x[3]) * x[1], x[2], x[3]])
+        return np.array(
+            [(1 - 0.01 * x[2]) * x[0], 0.01 * x[2] * x[0] + (1 - 0.01 * x[3]) * x[1], x[2], x[3]]
+        )
 
     study = jx.monte_carlo(systems.drug(), "plain", runs=200)
     replay = study.replay(study["plain"].worst[0])
     ys = np.asarray(replay.measurements)
-    expected = oracles.kalman(f, lambda x, u, t: x[1:2], 1e-9 * np.eye(4), [[1e-5]], [10, 10, 0.7, 0.3], np.eye(4), ys, one_step=True)
+    expected = oracles.kalman(
+        f,
+        lambda x, u, t: x[1:2],
+        1e-9 * np.eye(4),
+        [[1e-5]],
+        [10, 10, 0.7, 0.3],
+        np.eye(4),
+        ys,
+        one_step=True,
+    )
     close(replay["plain"].mean, expected["mean"], 1e-5)
     assert abs(replay.errors["plain"][-1]).max() > 10
 
@@ -42,19 +53,26 @@ def test_lotka_volterra():
     experiment = systems.lotka_volterra("violated")
     plain, fading = jx.monte_carlo(experiment, runs=1000).values()
     for stats, expected in ((plain, (77, 5.6)), (fading, (43, 0.15))):
-        np.testing.assert_allclose([stats.run_quantile(0.5, i) ** 2 for i in range(2)], expected, rtol=0.06)
-    scalar = jx.OneStepEKF(experiment.filters[0].model, jx.AdaptiveFade(jx.TraceMatching(), cap=1.5))
+        np.testing.assert_allclose(
+            [stats.run_quantile(0.5, i) ** 2 for i in range(2)], expected, rtol=0.06
+        )
+    scalar = jx.OneStepEKF(
+        experiment.filters[0].model, jx.AdaptiveFade(jx.TraceMatching(), cap=1.5)
+    )
     (wrecked,) = jx.monte_carlo(experiment, scalar, runs=2000).values()
     # This reference value is met by the mean over the runs. The prey's median is 112.
     np.testing.assert_allclose((wrecked.rmse**2).mean(0), (147, 0.07), rtol=0.08)
 
 
 @pytest.mark.parametrize(
-    ("constraint", "expected"), [("D1", [23.6, 17.4, 17.4, 17.4, 17.4]), ("D2", [23.8, 21.5, 23.8, 20.7, 19.2])]
+    ("constraint", "expected"),
+    [("D1", [23.6, 17.4, 17.4, 17.4, 17.4]), ("D2", [23.8, 21.5, 23.8, 20.7, 19.2])],
 )
 def test_vehicle(constraint, expected):
     study = jx.monte_carlo(systems.vehicle(constraint), runs=20_000)
-    np.testing.assert_allclose([stats.run_rmse().value for stats in study.values()], expected, atol=0.3)
+    np.testing.assert_allclose(
+        [stats.run_rmse().value for stats in study.values()], expected, atol=0.3
+    )
 
 
 def test_pendulum():
@@ -75,7 +93,9 @@ def test_reactor():
 
 
 @pytest.mark.parametrize("continuous", [False, True])
-@pytest.mark.parametrize(("case", "lost", "escaped"), [("small", 0.08, 0.08), ("noisy", 1, 1), ("far", 0.85, 0.06)])
+@pytest.mark.parametrize(
+    ("case", "lost", "escaped"), [("small", 0.08, 0.08), ("noisy", 1, 1), ("far", 0.85, 0.06)]
+)
 def test_oscillator(case, lost, escaped, continuous):
     study = jx.monte_carlo(systems.oscillator(case, continuous=continuous), runs=1000)
     (stats,) = study.values()

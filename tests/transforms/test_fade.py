@@ -17,17 +17,35 @@ YS = np.random.default_rng(0).normal(size=(40, 2)) + 6 * (np.arange(40) > 20)[:,
 
 def test_fixed_fading_has_a_steady_variance(form):
     ys = np.zeros(200)
-    close(jx.run(jx.EKF(unit(Q=0), jx.Fade(1.1), covariance=form), STANDARD, ys).cov[-1], [[0.173554]], 1e-5)
-    close(jx.run(jx.EKF(unit(Q=0), jx.Fade(1.0), covariance=form), STANDARD, ys).cov[:, 0, 0], 1 / np.arange(2, 202))
+    close(
+        jx.run(jx.EKF(unit(Q=0), jx.Fade(1.1), covariance=form), STANDARD, ys).cov[-1],
+        [[0.173554]],
+        1e-5,
+    )
+    close(
+        jx.run(jx.EKF(unit(Q=0), jx.Fade(1.0), covariance=form), STANDARD, ys).cov[:, 0, 0],
+        1 / np.arange(2, 202),
+    )
 
 
 @pytest.mark.parametrize(("fade_noise", "variance"), [(True, 4 * (4 + 4)), (False, 4 * (4 + 1))])
 def test_noise_may_be_left_alone(fade_noise, variance):
-    close(jx.run(jx.EKF(unit(), jx.Fade(2, fade_noise=fade_noise)), STANDARD, [np.nan] * 2).cov[1], [[variance]])
+    close(
+        jx.run(jx.EKF(unit(), jx.Fade(2, fade_noise=fade_noise)), STANDARD, [np.nan] * 2).cov[1],
+        [[variance]],
+    )
 
 
 def by_hand(rule, cap):
-    x, P, J, V, G, window, last = np.zeros(2), np.eye(2), np.zeros((2, 2)), np.zeros((2, 2)), 0, [], 1
+    x, P, J, V, G, window, last = (
+        np.zeros(2),
+        np.eye(2),
+        np.zeros((2, 2)),
+        np.zeros((2, 2)),
+        0,
+        [],
+        1,
+    )
     factors, means = [], []
     for k, y in enumerate(YS):
         e, noise = y - H @ x, Q
@@ -36,7 +54,11 @@ def by_hand(rule, cap):
                 V = np.outer(e, e) if k == 0 else (0.95 * V + np.outer(e, e)) / 1.95
             else:
                 V, G = V / last + np.outer(e, e), G / last + 1
-            excess = np.trace((V if rule == "strong" else V / G) - H @ Q @ H.T - (1.5 if rule == "strong" else 1) * R)
+            excess = np.trace(
+                (V if rule == "strong" else V / G)
+                - H @ Q @ H.T
+                - (1.5 if rule == "strong" else 1) * R
+            )
             last = np.clip(excess / np.trace(H @ J @ H.T), 1, cap**2) if k else 1
             factor, P = np.full(2, last**0.5), last * J + Q if k else P
         else:
@@ -83,8 +105,15 @@ def test_rules_cope_with_gaps_and_gates(name):
     gaps, outliers = calm.copy(), calm.copy()
     gaps[:, 1] = outliers[:, 1] = gaps[7] = np.nan
     outliers[7, 0] = 1e4
-    alone = jx.run(jx.OneStepEKF(linear(F, H[:1], Q, 0.5), fade), PRIOR, gaps[:, :1], save=("mean", "fading"))
-    both = jx.run(jx.OneStepEKF(linear(F, H, Q, R), jx.Gate(1 - 1e-12), fade), PRIOR, outliers, save=("mean", "fading"))
+    alone = jx.run(
+        jx.OneStepEKF(linear(F, H[:1], Q, 0.5), fade), PRIOR, gaps[:, :1], save=("mean", "fading")
+    )
+    both = jx.run(
+        jx.OneStepEKF(linear(F, H, Q, R), jx.Gate(1 - 1e-12), fade),
+        PRIOR,
+        outliers,
+        save=("mean", "fading"),
+    )
     close(both.mean, alone.mean)
     close(both.fading, alone.fading)
     assert (alone.fading[7] == 1).all()
@@ -92,7 +121,9 @@ def test_rules_cope_with_gaps_and_gates(name):
 
 def test_strong_tracking_fires_often_on_a_correct_model():
     ys = jx.simulate(unit(), STANDARD, steps=400, runs=200).measurements
-    out = jx.run(jx.EKF(unit(), jx.AdaptiveFade(jx.StrongTracking(), cap=100)), STANDARD, ys, save="fading")
+    out = jx.run(
+        jx.EKF(unit(), jx.AdaptiveFade(jx.StrongTracking(), cap=100)), STANDARD, ys, save="fading"
+    )
     assert (out.fading > 1).mean() == pytest.approx(0.37, abs=0.04)
 
 
@@ -132,7 +163,9 @@ def test_gradient_through_adaptive_fading_and_a_gate():
 
     @jax.jit
     def likelihood(softening):
-        ekf = jx.EKF(model, jx.Gate(0.9999), jx.AdaptiveFade(jx.TraceMatching(softening=softening), cap=9))
+        ekf = jx.EKF(
+            model, jx.Gate(0.9999), jx.AdaptiveFade(jx.TraceMatching(softening=softening), cap=9)
+        )
         return jx.run(ekf, prior, 2 * ys, us).log_likelihood
 
     assert abs(slope(likelihood, 0.5)) > 1e-3
@@ -141,7 +174,12 @@ def test_gradient_through_adaptive_fading_and_a_gate():
 
 @pytest.mark.parametrize("kind", [jx.EKF, jx.UKF])
 def test_gate(kind, form):
-    out = jx.run(kind(unit(), jx.Gate(0.95), covariance=form), STANDARD, [[[2]], [[4]]], save=("mean", "cov", "rejected", "log_likelihood"))
+    out = jx.run(
+        kind(unit(), jx.Gate(0.95), covariance=form),
+        STANDARD,
+        [[[2]], [[4]]],
+        save=("mean", "cov", "rejected", "log_likelihood"),
+    )
     assert out.rejected.tolist() == [[False], [True]]
     close([out.mean.ravel(), out.cov.ravel()], [[1, 0], [0.5, 1]])
     assert out.log_likelihood[1] == 0

@@ -6,7 +6,7 @@ Results must agree before they are timed. It runs on JAX's default device, so al
 import argparse
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -108,9 +108,12 @@ def filtering(problem: Problem, runs: int, target: str = "", precision: str = "f
     return Row(_label(problem), precision, runs, each, seconds, target)
 
 
-def _special(work: str, works: dict[str, Any], agree: Any, target: str) -> Row:
+def _special(work: str, works: dict[str, Any], target: str, same: bool = False) -> Row:
     first = {name: timed(each) for name, each in works.items()}
-    if not agree(*(result for result, _ in first.values())):
+    if (
+        same
+        and not np.median(np.abs(np.subtract(*(result for result, _ in first.values())))) < 1e-9
+    ):
         raise AssertionError(f"{work}: the results disagree")
     each = {name: took / 4096 / 500 * 1e9 for name, took in best_times(works).items()}
     return Row(
@@ -125,24 +128,23 @@ def final_state() -> Row:
         "jaxekf": partial(peers.ours_final(problem), ys),
         "C": partial(peers.c_kernel(problem), np.asarray(ys)),
     }
-    return _special(
-        "drug, final state only", works, lambda a, b: np.median(np.abs(a - b)) < 1e-9, "0.667"
-    )
+    return _special("drug, final state only", works, "0.667", same=True)
 
 
 def whole_study() -> Row:
-    def agree(ours: Any, theirs: Any) -> bool:
-        """The two draw different noise, so they agree only statistically."""
-        return (
-            abs(np.median(ours[0] / theirs[0]) - 1) < 0.15
-            and abs(np.median(ours[1] / theirs[1]) - 1) < 0.5
-        )
+    def both(problem: Problem) -> dict[str, Any]:
+        return {
+            "jaxekf": peers.our_study(problem, 4096),
+            "dynamax": peers.dynamax_study(problem, 4096),
+        }
 
-    works = {
-        "jaxekf": peers.our_study(problems.drug(), 4096),
-        "dynamax": peers.dynamax_study(problems.drug(), 4096),
-    }
-    return _special("drug, whole study", works, agree, "40")
+    # The two draw different noise. They are compared from a tight prior, because from the wide
+    # one a few diverging runs decide every mean.
+    tight = both(replace(problems.drug(), variance=1e-4))
+    for ours, theirs in zip(*(study() for study in tight.values()), strict=True):
+        if not np.median(np.abs(ours[1:] / theirs[1:] - 1)) < 0.05:
+            raise AssertionError("the whole study: the results disagree")
+    return _special("drug, whole study", both(problems.drug()), "40")
 
 
 def rows(quick: bool) -> Iterator[Row]:

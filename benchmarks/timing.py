@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from jaxekf.engine.dispatch import core_count
+from jaxekf.engine.threads import core_count
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:

@@ -78,5 +78,7 @@ def call_for_vector(
     if result.ndim > 1 or size not in (None, len(result)):
         expected = "a flat vector" if size is None else f"shape ({size},), like the state"
         hint = ". Flatten it with .ravel()" if result.ndim > 1 else ""
+        if size == 1 and result.ndim == 1:
+            hint = ". If the prior's mean is a column vector, flatten it with .ravel()"
         raise ValueError(f"{name} returned shape {result.shape}; expected {expected}{hint}")
     return result

@@ -1,9 +1,7 @@
 """Spread the runs of a program over threads and local devices, a chunk at a time."""
 
 import math
-import os
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -14,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxekf.engine import memory
 from jaxekf.engine.hints import jit
 from jaxekf.engine.program import Program
+from jaxekf.engine.threads import core_count, in_threads
 from jaxekf.engine.tiles import lane_count, on_one_device, over_tiles, power_of_two_above
 
 # A CPU chunk is long enough to hide the call, and small enough to be copied out of cache.
@@ -23,10 +22,6 @@ _BRIEF_OPERATIONS = 10**7
 # An accelerator holds a chunk's arrays in two layouts, beside XLA's temporaries.
 _DEVICE_MEMORY_SHARE = 0.2
 _ACCELERATOR_RUNS = 2**20
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _bytes_per_run(program: Program) -> int:
@@ -73,7 +68,7 @@ def _rows(array: np.ndarray, start: int, size: int) -> np.ndarray:
 
 
 def _devices() -> list[Any]:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
@@ -124,7 +119,7 @@ def _in_chunks(
         ("chunk", size, for_cpu, mesh),
         lambda: _chunk_function(program, size, for_cpu, mesh).lower(*arguments(0)).compile(),
     )
-    avals, double = program.jaxpr.out_avals, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    avals = program.jaxpr.out_avals
     outputs = [
         np.zeros(aval.shape, np.promote_types(aval.dtype, np.int64))
         if summed
@@ -133,20 +128,16 @@ def _in_chunks(
     ]
 
     def work(start: int) -> dict[int, np.ndarray]:
-        with jax.enable_x64(double):  # the setting may be the calling thread's alone
-            results = [np.asarray(result) for result in compiled(*arguments(start))]
+        results = [np.asarray(result) for result in compiled(*arguments(start))]
         for output, result, summed in zip(outputs, results, program.summed, strict=True):
             if not summed:
                 output[start : start + chunk] = result[: runs - start]
         return {i: results[i] for i, summed in enumerate(program.summed) if summed}
 
-    pool = ThreadPoolExecutor(2 * threads)  # a second chunk is ready when the first is copied out
-    try:
-        for sums in pool.map(work, range(0, runs, chunk)):
-            for i, by_device in sums.items():
-                outputs[i] += by_device.sum(0, outputs[i].dtype)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    # Two threads a core, so that one chunk is computed while another is copied out.
+    for sums in in_threads(work, range(0, runs, chunk), 2 * threads):
+        for i, by_device in sums.items():
+            outputs[i] += by_device.sum(0, outputs[i].dtype)
     pairs = zip(outputs, avals, strict=True)
     with np.errstate(over="ignore"):
         return [jax.device_put(out.astype(a.dtype, copy=False), may_alias=True) for out, a in pairs]

@@ -103,11 +103,12 @@ def _trace_once(*request: Any) -> _Traced:
     kinds = tuple(map(type, static))  # or 1 and True would be one key
     key = (function, structure, static, kinds, *rest, jax.dtypes.canonicalize_dtype(float))
     try:
-        traced = _remembered.pop(key, None)
+        traced = _remembered.get(key)
     except TypeError:  # the arguments hold an object that cannot be hashed
         return _trace(*request)
-    traced = traced or _trace(*request)
-    if not traced.captured:
+    if traced is not None:
+        _remembered.move_to_end(key)
+    elif not (traced := _trace(*request)).captured:
         _remembered[key] = traced
         if len(_remembered) > _MOST_REMEMBERED:
             _remembered.popitem(last=False)

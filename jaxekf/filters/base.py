@@ -160,7 +160,7 @@ class Filter(eqx.Module):
             raise ValueError(
                 f"a measurement has shape {step.y.shape}, but h returns {step.output.value.shape}. "
                 "ys must be (steps, m) or (runs, steps, m): is it transposed, or a batch without "
-                "its last axis?"
+                "its last axis? Measurements and the prior's mean must be flat, not columns."
             )
         for i, transform in enumerate(self.transforms):
             before = step.belief

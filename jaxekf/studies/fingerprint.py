@@ -54,14 +54,15 @@ def _settings(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         for field in dataclasses.fields(value):
             yield from _settings(f"{name}.{field.name}", getattr(value, field.name, None))
     elif isinstance(value, (list, tuple, Mapping)):
+        yield name, f"{len(value)} items"
         keys = value if isinstance(value, Mapping) else getattr(value, "_fields", range(len(value)))
         for key, part in zip(
             keys, value.values() if isinstance(value, Mapping) else value, strict=True
         ):
             yield from _settings(f"{name}.{key}", part)
-    elif isinstance(value, (bool, int, float, str)):
+    elif value is None or isinstance(value, (bool, int, float, str)):
         yield name, value
-    elif value is not None:
+    else:
         yield name, "a function" if callable(value) else type(value).__name__
 
 
@@ -89,10 +90,8 @@ def _probes(experiment: Experiment, model: BaseModel) -> dict[str, list[float]]:
         return {name: _weighted(jnp.abs(value)) for name, value in found.items()}
 
     def along(distance: Any) -> dict[str, Any]:
-        over_steps = jax.vmap(at, (None, 0, 0))
-        values = over_steps(
-            prior.mean + distance * reach, jnp.arange(steps), plant.experiment.timeline
-        )
+        x, each = prior.mean + distance * reach, (jnp.arange(steps), plant.experiment.timeline)
+        values = jax.lax.map(lambda item: at(x, *item), each)
         return jax.tree.map(_weighted, values)
 
     found = jax.jit(jax.vmap(along))(jnp.asarray(_PROBE_DISTANCES, prior.mean.dtype))
@@ -151,16 +150,11 @@ def fingerprint(experiment: Experiment) -> dict[str, Any]:
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any], dtype: str) -> list[str]:
     before, after = old["settings"], new["settings"]
-    # Settings that only one side has come from another release, or follow from a named change.
-    shared = (
-        before.keys() & after.keys()
-        if old["versions"] != new["versions"]
-        else before.keys() | after.keys()
-    )
+    # A setting that only one side has comes from another release, or from a change named here.
     found = [
-        f"{name} was {before.get(name)}, and is {after.get(name)}"
-        for name in {**before, **after}
-        if (name in shared or "." not in name) and before.get(name) != after.get(name)
+        f"{name} was {value}, and is {after[name]}"
+        for name, value in before.items()
+        if name in after and value != after[name]
     ]
     tolerance = np.finfo(dtype).eps ** 0.7
     found = found or [

@@ -1,7 +1,7 @@
 """A study at every point of a grid."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jaxekf.core.arrays import as_finite, default_float, warn_if_narrowed
 from jaxekf.core.tables import Table, Tabular, number
 from jaxekf.engine import Plan, memory
+from jaxekf.engine.threads import in_threads
 from jaxekf.studies import export
 from jaxekf.studies.archive import PathLike
 from jaxekf.studies.experiment import Experiment
@@ -133,6 +134,15 @@ def _trial_at(where: tuple[Any, Mapping[str, Any]], *args: Any) -> Trial:
     return run_trial(experiment, *args)
 
 
+def _studies(points: Sequence[Rounds], runs: range) -> Iterator[Study]:
+    """After the first has compiled, two points overlap, so that no core waits for bookkeeping."""
+    yield points[0].make_all(runs)
+    if jax.process_count() > 1:  # processes must exchange their rounds in one order
+        yield from (rounds.make_all(runs) for rounds in points[1:])
+    else:
+        yield from in_threads(lambda rounds: rounds.make_all(runs), points[1:], 2)
+
+
 def sweep(
     build: Callable[..., Experiment],
     grid: Mapping[str, Any],
@@ -181,7 +191,7 @@ def sweep(
     points = [rounds_at(index) for index in np.ndindex(shape)]  # so a bad one fails before any work
     with progress_bar(progress, len(points), unit="point") as bar:
         studies = []
-        for rounds in points:
-            studies.append(rounds.make_all(wanted))
+        for study in _studies(points, wanted):
+            studies.append(study)
             bar.update()
     return Sweep(axes, studies)

@@ -64,6 +64,13 @@ def test_a_stored_version_1_opens_and_extends(whole):
     assert_same(study_of(extend=old), whole)
 
 
+def test_a_file_of_another_release_still_tells_experiments_apart():
+    model = EXPERIMENT.plant
+    fewer = EXPERIMENT.replace(filters={"plain": jx.EKF(model), "faded": jx.EKF(model)})
+    with pytest.raises(ValueError, match="transforms was 1 items, and is 0 items"):
+        study_of(fewer, extend=jx.load(FIXTURE))
+
+
 def test_exports(whole, tmp_path):
     frame = whole.to_pandas().query("filter == 'faded' and state == 'rate'")
     close(frame.rmse, whole["faded"].rmse[:, 1], 0)

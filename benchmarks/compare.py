@@ -23,7 +23,7 @@ from jaxekf.plots import style
 # The median run's largest gap, as a share of each state's size. dynamax adds 1e-9 to S.
 _AGREEMENT = {"float64": 1e-4, "float32": 1e-2}
 # The slow peers get at most this many runs. Their time a run does not fall with more.
-_MOST_RUNS = {"cuthbert": 1024, "filterpy": 2}
+_MOST_RUNS = {"cuthbert": 256, "filterpy": 2}
 _PEERS = ("dynamax", "cuthbert", "filterpy")
 
 

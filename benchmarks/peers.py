@@ -70,9 +70,13 @@ def cuthbert(problem: Problem) -> Runner:
         return lambda x: (problem.h(x), root_R), state.mean, inputs[1]
 
     ekf = moments.build_filter(mean, root_P, dynamics, observation)
-    return _batched(
-        lambda ys: run_filter(ekf, (jnp.arange(len(ys)), ys), ekf.init_prepare()).mean[1:]
-    )
+
+    def one_run(ys: Any) -> Any:
+        return run_filter(ekf, (jnp.arange(len(ys)), ys), ekf.init_prepare()).mean[1:]
+
+    if len(mean) > 8 and jax.default_backend() == "cpu":  # vmapped, it hung on two cores
+        return jax.jit(lambda ys: one_run(ys) if ys.ndim == 2 else jax.lax.map(one_run, ys))
+    return _batched(one_run)
 
 
 def filterpy(problem: Problem) -> Runner:

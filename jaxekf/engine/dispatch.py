@@ -16,7 +16,7 @@ from jaxekf.engine.threads import core_count, in_threads
 from jaxekf.engine.tiles import lane_count, on_one_device, over_tiles, power_of_two_above
 
 # A CPU chunk is long enough to hide the call, and small enough to be copied out of cache.
-_CHUNK_OPERATIONS = 10**8
+_CHUNK_OPERATIONS = 2 * 10**8
 _CHUNK_BYTES = 2**21
 _BRIEF_OPERATIONS = 10**7
 # An accelerator holds a chunk's arrays in two layouts, beside XLA's temporaries.

@@ -34,6 +34,8 @@ class Estimate(NamedTuple):
         )
 
     def as_percent(self) -> str:
+        if np.isnan(self.value):
+            return "-"
         return "{}% ({} to {})".format(*(number(100 * part) for part in self))
 
 

@@ -108,7 +108,9 @@ def _trace_once(*request: Any) -> _Traced:
         return _trace(*request)
     if traced is not None:
         _remembered.move_to_end(key)
-    elif not (traced := _trace(*request)).captured:
+        return traced
+    traced = _trace(*request)
+    if not traced.captured:
         _remembered[key] = traced
         if len(_remembered) > _MOST_REMEMBERED:
             _remembered.popitem(last=False)

@@ -6,6 +6,7 @@ import runpy
 import shlex
 import subprocess
 
+import jax
 import matplotlib.pyplot as plt
 import pytest
 
@@ -22,6 +23,7 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     yield
     plt.close("all")
+    jax.config.update("jax_enable_x64", True)  # an example may have turned it off
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

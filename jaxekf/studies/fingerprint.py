@@ -7,7 +7,6 @@ digest of their traced code, which misses nothing but holds only while the libra
 
 import dataclasses
 import hashlib
-import re
 from collections.abc import Iterator, Mapping
 from functools import cache
 from importlib import metadata
@@ -106,22 +105,32 @@ def _weighted(values: Any) -> Any:
 
 
 def _code(experiment: Experiment) -> str:
-    numbers = (np.uint32(0), np.uint32(0))
-    closed = jax.make_jaxpr(lambda seed, run: run_trial(experiment, seed, run, False))(*numbers)
-    text = re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(closed))
-    return _digest(
-        text.encode(), *(repr(list(_settings("", c))).encode() for c in _constants(closed))
-    )
+    trace = jax.make_jaxpr(lambda seed, run: run_trial(experiment, seed, run, False))
+    with jax.default_matmul_precision("highest"):  # as in the engine, whatever others have set
+        closed = trace(np.uint32(0), np.uint32(0))
+    return _digest(repr(list(_spelled_out(closed))).encode())
 
 
-def _constants(closed: Any) -> Iterator[Any]:
-    """Arrays that the code closes over, which its text leaves out."""
-    yield from map(jnp.asarray, getattr(closed, "consts", ()))
-    for eqn in getattr(closed, "jaxpr", closed).eqns:
-        yield from (np.asarray(var.val) for var in eqn.invars if hasattr(var, "val"))
-        for param in jax.tree.leaves(list(eqn.params.values())):
+def _spelled_out(closed: Any) -> Iterator[Any]:
+    """A jaxpr with its constants. Its printed form lacks those, and depends on JAX's caches."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    places: dict[int, int] = {}
+
+    def label(var: Any) -> Any:
+        if hasattr(var, "val"):
+            return list(_settings("", np.asarray(var.val)))
+        return places.setdefault(id(var), len(places))
+
+    yield from _settings("", [jnp.asarray(value) for value in getattr(closed, "consts", ())])
+    yield [label(var) for var in (*jaxpr.constvars, *jaxpr.invars)]
+    for eqn in jaxpr.eqns:
+        yield eqn.primitive.name, [label(var) for var in (*eqn.invars, *eqn.outvars)]
+        for param in jax.tree.leaves(eqn.params):
             if hasattr(param, "eqns"):
-                yield from _constants(param)
+                yield from _spelled_out(param)
+            elif isinstance(param, (int, float, np.number, np.dtype)):
+                yield str(param)
+    yield [label(var) for var in jaxpr.outvars]
 
 
 def fingerprint(experiment: Experiment) -> dict[str, Any]:

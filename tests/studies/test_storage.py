@@ -5,6 +5,7 @@ import signal
 import socket
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -121,6 +122,12 @@ def test_a_checkpoint_of_something_else_is_refused_and_kept(saved, changes, mess
     with pytest.raises(ValueError, match=message):
         study_of(checkpoint=saved, **changes)
     assert saved.read_bytes() == before
+
+
+def test_other_libraries_settings_do_not_make_another_experiment(whole, saved):
+    jax.clear_caches()
+    with jax.default_matmul_precision("bfloat16"):
+        assert_same(study_of(job.experiment(), checkpoint=saved), whole, 0)
 
 
 def test_damaged_files_are_refused_and_kept(saved):

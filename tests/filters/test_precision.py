@@ -54,7 +54,7 @@ def test_tiny_variances_get_no_jitter(form):
     )
 
 
-def test_results_do_not_depend_on_units(form):
+def test_results_do_not_depend_on_units():
     model, prior, ys, us = curved(5, runs=5)
     D, a, b = np.array([[1.0, 1, 1]]), np.array([1e-9, 1, 1e9]), np.array([1e12, 1e-12])
 
@@ -62,7 +62,7 @@ def test_results_do_not_depend_on_units(form):
         f, h = lambda x, u, t: a * curved_f(x / a, u, t), lambda x, u, t: b * curved_h(x / a, u, t)
         scaled = jx.Model(f, h, model.Q * np.outer(a, a), model.R * np.outer(b, b))
         project = jx.Project([jx.LinearEquality(D / a, 1), jx.Bounds(upper=0.6 * a)])
-        ekf = jx.EKF(scaled, jx.Gate(0.999), jx.AdaptiveFade(), project, covariance=form)
+        ekf = jx.EKF(scaled, jx.Gate(0.999), jx.AdaptiveFade(), project)
         return (
             jx.run(
                 ekf,

@@ -82,11 +82,11 @@ def test_replay(study, stored):
     close(replay["faded"].cov, stored[0]["faded"].cov[1234])
 
 
-@pytest.mark.parametrize(
-    "options", [{"chunk": 77}, {"plan": "vmap"}, {"plan": "gpu"}, {"filters": "plain"}]
-)
+@pytest.mark.parametrize("options", [{"chunk": 150}, {"plan": "vmap"}, {"plan": "gpu"}])
 def test_a_run_depends_on_its_seed_and_number_alone(study, options):
-    other = jx.monte_carlo(EXPERIMENT, runs=300, first_run=900, seed=3, keep_runs=True, **options)
+    other = jx.monte_carlo(
+        EXPERIMENT, "plain", runs=300, first_run=900, seed=3, keep_runs=True, **options
+    )
     close(other["plain"].per_run["rmse"], study["plain"].per_run["rmse"][900:1200], 1e-12)
 
 

@@ -69,7 +69,9 @@ def test_lotka_volterra():
     [("D1", [23.6, 17.4, 17.4, 17.4, 17.4]), ("D2", [23.8, 21.5, 23.8, 20.7, 19.2])],
 )
 def test_vehicle(constraint, expected):
-    study = jx.monte_carlo(systems.vehicle(constraint), runs=20_000)
+    # One filter at a time, which compiles faster and meets the same noise.
+    vehicle = systems.vehicle(constraint)
+    study = {name: jx.monte_carlo(vehicle, name, runs=20_000)[name] for name in vehicle.names}
     np.testing.assert_allclose(
         [stats.run_rmse().value for stats in study.values()], expected, atol=0.3
     )
@@ -85,7 +87,8 @@ def test_pendulum():
 
 
 def test_reactor():
-    study = jx.monte_carlo(systems.reactor(), runs=2000)
+    names = ("plain", "clipped", "projected", "truncated")
+    study = {name: jx.monte_carlo(systems.reactor(), name, runs=2000)[name] for name in names}
     medians = [study[name].final_quantile(0.5) for name in ("plain", "clipped", "projected")]
     np.testing.assert_allclose(medians, [3.80, 0.78, 0.54], rtol=0.03)
     assert study["plain"].diverged.value == pytest.approx(0.9, abs=0.04)

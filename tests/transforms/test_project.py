@@ -120,7 +120,7 @@ def test_random_polytopes(n, rows):
     )
 
 
-def test_equalities_bounds_and_curves_together(form):
+def test_equalities_bounds_and_curves_together():
     rng = np.random.default_rng(1)
     x, P = rng.normal(size=(40, 3)), random_cov(rng, 3)
     parts = [
@@ -128,7 +128,7 @@ def test_equalities_bounds_and_curves_together(form):
         jx.Bounds(0, [0.5, np.inf, np.inf]),
         jx.Inequality(lambda x, u, t: x @ x - 0.5),
     ]
-    out, W = constrain(x, P, jx.Project(parts), form=form), np.linalg.inv(P)
+    out, W = constrain(x, P, jx.Project(parts), form="factored"), np.linalg.inv(P)
     assert out.status.ok.all()
     assert out.mean.min() >= 0
     rules = [

@@ -72,7 +72,7 @@ def _inverse(hessian: np.ndarray, gradient: np.ndarray) -> np.ndarray | None:
         scale = np.outer(np.sqrt(curvatures), np.sqrt(curvatures))
         unit, steps = hessian / scale, np.abs(gradient) / curvatures
     # Just beside a flat ridge, what is left of the gradient passes for curvature along it.
-    least = np.finfo(gradient.dtype).eps ** 0.5 + 3 * steps[steps < 0.01].max(initial=0)
+    least = np.finfo(gradient.dtype).eps ** (1 / 3) + 3 * steps[steps < 0.01].max(initial=0)
     if not np.isfinite(unit).all() or np.linalg.eigvalsh(unit)[0] < least:
         return None
     return np.linalg.inv(unit) / scale

@@ -71,5 +71,5 @@ def curvature(objective: Objective, point: np.ndarray) -> np.ndarray:
     # The second pass steps by a fixed share of each parameter's own uncertainty.
     rough = np.abs(np.diagonal(differences(np.full(len(point), eps ** (1 / 3)))))
     with np.errstate(all="ignore"):
-        widths = np.nan_to_num(5 * eps**0.25 / np.sqrt(rough), nan=0.05)
+        widths = np.nan_to_num(10 * eps ** (1 / 3) / np.sqrt(rough), nan=0.05)
     return differences(np.clip(widths, 100 * eps * (1 + np.abs(point)), 0.05))

@@ -11,7 +11,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxekf.engine import memory
 from jaxekf.engine.hints import jit
+from jaxekf.engine.native.launch import kernel_for, launch
 from jaxekf.engine.program import Program
+from jaxekf.engine.targets import xla
 from jaxekf.engine.threads import core_count, in_threads
 from jaxekf.engine.tiles import lane_count, on_one_device, over_tiles, power_of_two_above
 
@@ -33,7 +35,7 @@ def _bytes_per_run(program: Program) -> int:
 
 def _runs_per_device(program: Program, share: int, for_cpu: bool, device: Any) -> int:
     """How many of its `share` of the runs a worker takes in one call."""
-    layout = program.layout(True, for_cpu)
+    layout = program.layout(True, xla(for_cpu))
     if for_cpu:
         most = min(_CHUNK_OPERATIONS // layout.work, _CHUNK_BYTES // _bytes_per_run(program))
         most = max(most, layout.lanes)
@@ -77,6 +79,14 @@ def _devices() -> list[Any]:
 def execute(*args: Any, program: Program, runs: int | None) -> Sequence[Any]:
     devices = _devices()
     for_cpu = devices[0].platform == "cpu" and program.plan != "gpu"
+    if for_cpu and (kernel := kernel_for(program, runs)):
+        return launch(kernel, program, runs, args)
+    return _by_xla(program, runs, args, for_cpu, devices)
+
+
+def _by_xla(
+    program: Program, runs: int | None, args: Sequence[Any], for_cpu: bool, devices: list[Any]
+) -> Sequence[Any]:
     threads = max(core_count() // len(devices), 1) if for_cpu else 1
     size = 1
     if runs is not None and runs > 1:
@@ -91,7 +101,7 @@ def execute(*args: Any, program: Program, runs: int | None) -> Sequence[Any]:
 
 def _is_brief(program: Program, runs: int) -> bool:
     """Whether starting threads would take longer than they save."""
-    return runs * program.layout(True, True).work < _BRIEF_OPERATIONS
+    return runs * program.layout(True, xla(True)).work < _BRIEF_OPERATIONS
 
 
 def _in_chunks(

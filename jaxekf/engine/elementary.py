@@ -1,14 +1,12 @@
-"""Elementary functions as polynomials, which XLA's CPU backend can turn into SIMD code.
+"""Elementary functions as polynomials, which become SIMD code where the C library would not.
 
-XLA calls the C library once a number for sin, cos, arctan and the float64 log. These versions
-stay within 2 units in the last place. The coefficients are Taylor's, on ranges so short that
-the first term left out is below rounding.
+They stay within 2 units in the last place, and tanh within 3. The coefficients are Taylor's, on
+ranges so short that the first term left out is below rounding.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +19,11 @@ Numbers = Float[Array, "..."]
 # π/2 in parts of 33 bits, so that a whole multiple below 2**20 of each is exact.
 _HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
 _LARGEST_REDUCED = 1e5
+# ln 2 in two parts, the first so short that its multiples are exact.
+_LOG_TWO = {
+    "float32": (0.693359375, -2.1219444005469057e-4),
+    "float64": (0.6931471803691238, 1.9082149292705877e-10),
+}
 
 
 def _polynomial(x: Numbers, coefficients: Sequence[float]) -> Numbers:
@@ -79,18 +82,18 @@ def arctan2(y: Numbers, x: Numbers) -> Numbers:
 
 def log_of_positive(x: Numbers) -> Numbers:
     """For finite x > 0."""
-    if not _is_double(x):
-        return jnp.log(x)
     # x = 2**exponent · mantissa, with the mantissa in [√½, √2).
-    bits = lax.bitcast_convert_type(x, np.uint64)
-    one, root = (np.float64(number).view(np.uint64) for number in (1, math.sqrt(0.5)))
-    biased = (bits + (one - root)) >> np.uint64(52)
-    mantissa = lax.bitcast_convert_type(bits - (biased << np.uint64(52)) + one, np.float64)
-    exponent = (biased.astype(np.int32) - 1023).astype(np.float64)
+    kind, word = np.finfo(x.dtype), np.dtype(f"u{x.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(x, word)
+    one, root = np.array([1, math.sqrt(0.5)], x.dtype).view(word)
+    biased = (bits + (one - root)) >> kind.nmant
+    mantissa = lax.bitcast_convert_type(bits - (biased << kind.nmant) + one, x.dtype)
+    exponent = (biased.astype(np.int32) - (kind.maxexp - 1)).astype(x.dtype)
     excess = mantissa - 1
     ratio = excess / (mantissa + 1)
     square = ratio * ratio
-    series = square * _polynomial(square, [2 / (2 * k + 1) for k in range(1, 11)])
+    terms = range(1, 11 if _is_double(x) else 5)
+    series = square * _polynomial(square, [2 / (2 * k + 1) for k in terms])
     return exponent * math.log(2) + (excess - ratio * (excess - series))
 
 
@@ -99,21 +102,60 @@ def _log(x: Numbers) -> Numbers:
     return jnp.where((x > 0) & (x < jnp.inf), log_of_positive(x), edge)
 
 
-_ANY_PRECISION: dict[str, Callable[..., Numbers]] = {
-    "atan": lambda x: arctan2(x, jnp.ones_like(x)),
-    "atan2": arctan2,
-}
-_DOUBLE_PRECISION: dict[str, Callable[..., Numbers]] = {
-    "log": _log,
+def _exponential(x: Numbers) -> tuple[Numbers, Numbers]:
+    """The whole number k and the small m with eˣ = 2ᵏ (1 + m)."""
+    high, low = _LOG_TWO[x.dtype.name]
+    doublings = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = x - doublings * high - doublings * low
+    terms = range(2, 14 if _is_double(x) else 8)
+    return doublings, rest + rest * rest * _polynomial(rest, [1 / math.factorial(k) for k in terms])
+
+
+def _power_of_two(exponent: Numbers) -> Numbers:
+    """Adding a large number moves a whole one into the lowest bits, whence it is shifted."""
+    kind = np.finfo(exponent.dtype)
+    biased = exponent + float(2**kind.nmant + kind.maxexp - 1)
+    bits = lax.bitcast_convert_type(biased, np.dtype(f"u{exponent.dtype.itemsize}"))
+    return lax.bitcast_convert_type(bits << kind.nmant, exponent.dtype)
+
+
+def _exp(x: Numbers) -> Numbers:
+    limit = 1.1 * math.log(np.finfo(x.dtype).max)
+    doublings, excess = _exponential(jnp.clip(x, -limit, limit))
+    half = jnp.floor(doublings / 2)  # the whole power may be out of range where the result is not
+    return (1 + excess) * _power_of_two(half) * _power_of_two(doublings - half)
+
+
+def _tanh(x: Numbers) -> Numbers:
+    doublings, excess = _exponential(2 * jnp.minimum(jnp.abs(x), 20))
+    power = _power_of_two(doublings)
+    grown = power * excess + (power - 1)
+    return jnp.copysign(grown / (grown + 2), x)
+
+
+def _in_double(function: Callable[[Numbers], Numbers], x: Numbers) -> Numbers:
+    with jax.enable_x64(True):
+        return function(x.astype(np.float64)).astype(x.dtype)
+
+
+_FLOATS = ("float32", "float64")
+_DOUBLE_ONLY: dict[str, Callable[..., Numbers]] = {
     "sin": partial(_turned_sine, jnp.sin, 0),
     "cos": partial(_turned_sine, jnp.cos, 1),
 }
 
-
-def replacement(name: str, avals: Sequence[Any]) -> Callable[..., jax.Array] | None:
-    """The SIMD version of a primitive, if it has one for these arguments."""
-    if name in _ANY_PRECISION and avals[0].dtype in (np.float32, np.float64):
-        return _ANY_PRECISION[name]
-    if name in _DOUBLE_PRECISION and avals[0].dtype == np.float64:
-        return _DOUBLE_PRECISION[name]
-    return None
+# The SIMD versions of primitives, by name and type.
+Functions = dict[tuple[str, str], Callable[..., Numbers]]
+MISSING_IN_XLA: Functions = {
+    **{("atan", kind): lambda x: arctan2(x, jnp.ones_like(x)) for kind in _FLOATS},
+    **{("atan2", kind): arctan2 for kind in _FLOATS},
+    ("log", "float64"): _log,
+    **{(name, "float64"): function for name, function in _DOUBLE_ONLY.items()},
+}
+ALL: Functions = {
+    **MISSING_IN_XLA,
+    ("log", "float32"): _log,
+    **{("exp", kind): _exp for kind in _FLOATS},
+    **{("tanh", kind): _tanh for kind in _FLOATS},
+    **{(name, "float32"): partial(_in_double, f) for name, f in _DOUBLE_ONLY.items()},
+}

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxekf.engine import constants, elementary, scalar_rules
+from jaxekf.engine import constants, scalar_rules
 from jaxekf.engine.graph import (
     Equation,
     Graph,
@@ -22,6 +23,7 @@ from jaxekf.engine.graph import (
     simplify,
 )
 from jaxekf.engine.loops import build_loop
+from jaxekf.engine.targets import Target
 
 _CALLS = {
     "jit": "jaxpr",
@@ -31,15 +33,18 @@ _CALLS = {
     "remat2": "jaxpr",
 }
 _LARGEST_FOLDED = 2**14
+# An array is split up to this size for a primitive that the target cannot apply to it whole.
+_LARGEST_FORCED_SPLIT = 2**12
 
 
 class Interpreter:
     """Derivatives are taken before this stage, so custom derivative rules can be dropped."""
 
-    def __init__(self, graph: Graph, largest_split: int, simd_functions: bool) -> None:
+    def __init__(self, graph: Graph, largest_split: int, target: Target) -> None:
         self.graph = graph
         self.largest_split = largest_split
-        self.simd_functions = simd_functions
+        self.target = target
+        self._simd_functions = target.simd_functions
         self.counted = graph.input((), np.dtype(bool), varying=True)  # false in padding runs
         self._depth = 0
 
@@ -130,22 +135,30 @@ class Interpreter:
             return self._unroll(eqn, args)
         if (folded := self._fold(eqn, args)) is not None:
             return folded
-        if self.simd_functions and (function := elementary.replacement(name, avals)):
-            return self._vectorised(function, eqn, args)
-        if all(self._small(var.aval) for var in (*eqn.invars, *eqn.outvars)):
+        if rewrite := self.target.rewrites.get(name):
+            return self._call(partial(rewrite, **eqn.params), args, avals)
+        simd = self._simd_functions.get((name, str(avals[0].dtype))) if avals else None
+        if simd and any(node.varying for arg in args for node in nodes_of(arg)):
+            return self._vectorised(simd, args, avals)
+        if self._splits(eqn):
             split = scalar_rules.apply(self.graph, eqn, [self.graph.split(arg) for arg in args])
             if split is not None:
                 return split if eqn.primitive.multiple_results else [split]
         return self._whole(eqn, args)
 
-    def _vectorised(self, function: Any, eqn: Equation, args: list[Value]) -> Sequence[Value]:
-        self.simd_functions = False  # the replacement may fall back on the primitive itself
+    def _vectorised(self, function: Any, args: list[Value], avals: Any) -> Sequence[Value]:
+        self._simd_functions = {}  # the replacement may fall back on the primitive itself
         try:
-            if not any(node.varying for arg in args for node in nodes_of(arg)):
-                return self._equation(eqn, args)
-            return self._call(function, args, [var.aval for var in eqn.invars])
+            return self._call(function, args, avals)
         finally:
-            self.simd_functions = True
+            self._simd_functions = self.target.simd_functions
+
+    def _splits(self, eqn: Equation) -> bool:
+        whole = self.target.array_primitives
+        lacks = whole is not None and eqn.primitive.name not in whole
+        largest = _LARGEST_FORCED_SPLIT if lacks else self.largest_split
+        avals = (var.aval for var in (*eqn.invars, *eqn.outvars))
+        return all(constants.is_number(a.dtype) and math.prod(a.shape) <= largest for a in avals)
 
     def _fold(self, eqn: Equation, args: list[Value]) -> list[Value] | None:
         name, results = eqn.primitive.name, [var.aval for var in eqn.outvars]
@@ -210,7 +223,8 @@ class Interpreter:
         self._depth += 1
         try:
             initial = list(map(self._settle, initial, avals))
-            return build_loop(self.graph, settled, initial, sequences, depth=self._depth, **options)
+            options |= {"depth": self._depth, "may_split": self.target.shares_loops}
+            return build_loop(self.graph, settled, initial, sequences, **options)
         finally:
             self._depth -= 1
 

@@ -1,11 +1,17 @@
 """Loops as graph nodes, carrying each distinct scalar once."""
 
-from collections.abc import Callable, Hashable, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple
+
+from jax import lax
 
 from jaxekf.engine.graph import Graph, Node, Value, nodes_of, objects, reachable
 
 Body = Callable[[list[Value], list[Value]], tuple[list[Value], list[Value]]]
+
+# The most numbers that a loop over what the runs share may hand on to the loop over the rest.
+_MOST_HANDED_ON = 2**25
 
 
 class Loop(NamedTuple):
@@ -18,6 +24,35 @@ class Loop(NamedTuple):
     outputs: list[Node]
     length: int | None  # None: until `carry[0]` is false in every run
     reverse: bool
+
+    def needs(self) -> list[Node]:
+        """The nodes of a step, and those outside the loop that they read."""
+        given = set(self.items)
+        roots = [*self.next_carry, *self.outputs]
+        found = reachable(roots, lambda node: node.depth >= self.depth and node not in given)
+        return [node for node in found if node not in given]
+
+    def inside(self) -> list[Node]:
+        return [node for node in self.needs() if node.depth >= self.depth]
+
+
+def operations(nodes: Iterable[Node], times: int = 1) -> Iterator[tuple[Node, int]]:
+    """Every operation, inside loops too, with how often it runs."""
+    for node in nodes:
+        if node.args:
+            yield node, times
+        if node.op in ("scan", "while"):
+            yield from operations(node.params.inside(), times * (node.params.length or 1))
+
+
+def work_of(nodes: Iterable[Node]) -> int:
+    """Roughly their arithmetic."""
+
+    def terms(node: Node) -> int:
+        summed = node.params["dimension_numbers"][0][0] if node.op is lax.dot_general_p else ()
+        return math.prod(node.shape) * math.prod(node.args[0].shape[axis] for axis in summed)
+
+    return sum(times * terms(node) for node, times in operations(nodes))
 
 
 def _flatten(values: Sequence[Value]) -> list[Node]:
@@ -67,6 +102,7 @@ def build_loop(
     depth: int,
     length: int | None,
     reverse: bool = False,
+    may_split: bool = False,
 ) -> tuple[list[Value], list[Node]]:
     """Add a loop to the graph; returns its last carry and its stacked outputs.
 
@@ -99,29 +135,16 @@ def build_loop(
             break
         leader, varying, fixed = found
 
-    stored = list(dict.fromkeys(_flatten(outputs)))
-    next_carry = [after[i] for i in slots]
-    inside = reachable([*next_carry, *stored], lambda node: node.depth >= depth)
-    args = [*(start[i] for i in slots), *placeholders, *(n for n in inside if n.depth < depth)]
-    inner = Loop(
-        depth,
-        list(slots.values()),
-        list(placeholders.values()),
-        next_carry,
-        stored,
-        length,
-        reverse,
-    )
-    loop = graph.node("while" if length is None else "scan", args, inner, (), None, object())
-
-    def result(place: int, like: Node, lead: tuple[int, ...]) -> Node:
-        node = graph.node("result", (loop,), place, (*lead, *like.shape), like.dtype, place)
-        node.varying = like.varying
-        return node
-
-    last = {i: result(place, slot, ()) for place, (i, slot) in enumerate(slots.items())}
+    stored, next_carry = list(dict.fromkeys(_flatten(outputs))), [after[i] for i in slots]
+    loop = Loop(depth, [*slots.values()], [*placeholders.values()], next_carry, stored, length, reverse)
+    sources = {slot: start[i] for i, slot in slots.items()}
+    sources |= {item: sequence for sequence, item in placeholders.items()}
+    last: dict[Node, Node] = {}
+    column: dict[Node, Node] = {}
+    for part in _shared_apart(loop) if may_split else [loop]:
+        finals, columns = _add(graph, part, sources | column)
+        last, column = last | finals, column | columns
     steps = (length or 0,)
-    column = {node: result(len(slots) + place, node, steps) for place, node in enumerate(stored)}
     stacked = [
         column[y]
         if isinstance(y, Node)
@@ -130,4 +153,50 @@ def build_loop(
         )
         for y in outputs
     ]
-    return _unflatten([last.get(i, start[i]) for i in leader], initial), stacked
+    return _unflatten([last.get(node, node) for node in carry], initial), stacked
+
+
+def _add(graph: Graph, loop: Loop, sources: dict[Node, Node]) -> tuple[dict[Node, Node], ...]:
+    """The last value of each carried slot, and the sequence of each output."""
+    outside = [node for node in loop.needs() if node.depth < loop.depth]
+    args = [*(sources[node] for node in (*loop.carry, *loop.items)), *outside]
+    whole = graph.node("while" if loop.length is None else "scan", args, loop, (), None, object())
+
+    def result(place: int, like: Node, lead: tuple[int, ...]) -> Node:
+        node = graph.node("result", (whole,), place, (*lead, *like.shape), like.dtype, place)
+        node.varying = like.varying
+        return node
+
+    steps, carried = (loop.length or 0,), len(loop.carry)
+    return (
+        {slot: result(place, slot, ()) for place, slot in enumerate(loop.carry)},
+        {node: result(place, node, steps) for place, node in enumerate(loop.outputs, carried)},
+    )
+
+
+def _shared_apart(loop: Loop) -> list[Loop]:
+    """Where that pays, a scan over what all runs share, and then one over the rest.
+
+    The second takes values of the first as its items.
+    """
+    inside = loop.inside()
+    own = [node for node in inside if node.varying]
+    shared = {node for node in inside if not node.varying and node.args}
+    if loop.length is None or not own or any(arg.varying for node in shared for arg in node.args):
+        return [loop]
+
+    def part(varying: bool, items: list[Node], outputs: list[Node]) -> Loop:
+        pairs = zip(loop.carry, loop.next_carry, strict=True)
+        kept = {slot: then for slot, then in pairs if slot.varying == varying}
+        outputs = [*dict.fromkeys(outputs + [y for y in loop.outputs if y.varying == varying])]
+        return loop._replace(carry=[*kept], items=items, next_carry=[*kept.values()], outputs=outputs)
+
+    read = [arg for node in own for arg in node.args] + part(True, [], []).next_carry
+    offered = shared | {slot for slot in loop.carry if not slot.varying}
+    handed_on = [node for node in dict.fromkeys(read) if node in offered]
+    numbers = sum(math.prod(node.shape) for node in handed_on)
+    pays = work_of(shared) > max(2 * numbers, work_of(own) // 4)
+    if not pays or numbers * loop.length > _MOST_HANDED_ON:
+        return [loop]
+    first = part(False, [item for item in loop.items if not item.varying], handed_on)
+    return [first, part(True, loop.items + handed_on, [])]

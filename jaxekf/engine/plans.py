@@ -1,7 +1,7 @@
 """Choose how to hold a run's arrays: as scalars if the work is small, whole if not."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, get_args
@@ -9,10 +9,12 @@ from typing import Any, Literal, get_args
 from jaxekf.engine import constants, lanes, memory
 from jaxekf.engine.graph import Graph, Node, TooLarge, reachable
 from jaxekf.engine.interpret import Interpreter
+from jaxekf.engine.loops import operations, work_of
 from jaxekf.engine.scalar_rules import POINTWISE
 from jaxekf.engine.schedule import name_of
+from jaxekf.engine.targets import Target
 
-Plan = Literal["auto", "scalar", "array", "gpu", "vmap"]
+Plan = Literal["auto", "scalar", "array", "xla", "gpu", "vmap"]
 
 _LARGEST_SPLIT = 1024
 _MOST_NODES = 80_000
@@ -62,12 +64,12 @@ class Layout:
 
     def operations(self) -> Iterator[tuple[Node, int]]:
         """Every operation, inside loops too, with how often it runs."""
-        return _operations(self.outputs, 0, 1)
+        return operations(reachable(self.outputs, lambda _: True))
 
     @cached_property
     def work(self) -> int:
         """Roughly the arithmetic of one run."""
-        return 1 + sum(times * math.prod(node.shape) for node, times in self.operations())
+        return 1 + work_of(node for node in reachable(self.outputs, lambda _: True) if node.varying)
 
     @cached_property
     def working_bytes(self) -> int:
@@ -90,22 +92,12 @@ def _inputs_of(node: Node) -> list[Node]:
     return [arg for arg in node.args if arg.op == "input"]
 
 
-def _operations(roots: Iterable[Node], depth: int, times: int) -> Iterator[tuple[Node, int]]:
-    for node in reachable(roots, lambda node: node.depth >= depth):
-        if node.depth >= depth and node.args:
-            yield node, times
-            if node.op in ("scan", "while"):
-                loop = node.params
-                inside = [*loop.next_carry, *loop.outputs]
-                yield from _operations(inside, loop.depth, times * (loop.length or 1))
-
-
 def lay_out(
-    jaxpr: Any, varying: Sequence[bool], summed: Sequence[bool], plan: Plan, for_cpu: bool
+    jaxpr: Any, varying: Sequence[bool], summed: Sequence[bool], plan: Plan, target: Target
 ) -> Layout:
     def build(largest_split: int, budget: float) -> Layout:
         graph = Graph(budget)
-        interpreter = Interpreter(graph, largest_split, simd_functions=for_cpu)
+        interpreter = Interpreter(graph, largest_split, target)
         pairs = zip(jaxpr.in_avals, varying, strict=True)
         inputs = [graph.input(aval.shape, aval.dtype, each) for aval, each in pairs]
         values = interpreter.evaluate(jaxpr, inputs, {i for i, each in enumerate(summed) if each})
@@ -115,7 +107,7 @@ def lay_out(
     def size(layout: Layout) -> int:
         return sum(1 if node.varying else _SHARED_WEIGHT for node, _ in layout.operations())
 
-    if plan != "auto" and plan != "gpu":
+    if plan in ("scalar", "array"):
         return build(_LARGEST_SPLIT if plan == "scalar" else 1, math.inf)
     try:
         split = build(_LARGEST_SPLIT, _MOST_NODES)

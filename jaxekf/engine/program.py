@@ -9,6 +9,7 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 
 from jaxekf.engine.plans import Layout, Plan, lay_out
+from jaxekf.engine.targets import Target
 
 T = TypeVar("T")
 
@@ -48,12 +49,12 @@ class Program:
             self._derived[key] = make()
         return self._derived[key]
 
-    def layout(self, has_lanes: bool, for_cpu: bool) -> Layout:
+    def layout(self, has_lanes: bool, target: Target) -> Layout:
         varying = [each and has_lanes for each in self.per_run]
-        summed = [each and has_lanes for each in self.summed]
+        summed = [each and has_lanes and not target.adds_up for each in self.summed]
         return self.remember(
-            ("layout", has_lanes, for_cpu),
-            lambda: lay_out(self.jaxpr, varying, summed, self.plan, for_cpu),
+            ("layout", has_lanes, target),
+            lambda: lay_out(self.jaxpr, varying, summed, self.plan, target),
         )
 
 

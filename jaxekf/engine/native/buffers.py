@@ -1,0 +1,137 @@
+"""Arrays in memory, and places in them."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from jaxekf.engine.native.arithmetic import across, apply, convert, select
+from jaxekf.engine.native.ir import BYTE, FLAG, POINTER, Function, Register, constant, type_of
+
+_CACHE_LINE = 64
+
+
+@dataclass(frozen=True, slots=True)
+class Index:
+    """`fixed` plus multiples of registers. With a `width`, that many places, `step` apart."""
+
+    fixed: int = 0
+    terms: tuple[tuple[Register, int], ...] = ()
+    step: int = 0
+    width: int = 1
+
+    @classmethod
+    def of(cls, register: Register) -> "Index":
+        return cls(0, ((register, 1),))
+
+    def __add__(self, other: "Index | int") -> "Index":
+        other = other if isinstance(other, Index) else Index(int(other))
+        fixed, terms = self.fixed + other.fixed, self.terms + other.terms
+        return Index(fixed, terms, self.step + other.step, max(self.width, other.width))
+
+    def __mul__(self, factor: int) -> "Index":
+        terms = tuple((register, times * factor) for register, times in self.terms)
+        return Index(self.fixed * factor, terms, self.step * factor, self.width)
+
+    @property
+    def is_fixed(self) -> bool:
+        return not self.terms and self.width == 1
+
+    def register(self, code: Function) -> Register:
+        total = code.vector([constant(self.fixed + i * self.step) for i in range(self.width)])
+        for register, times in self.terms:
+            total = apply(code, "add", total, apply(code, "mul", register, constant(times)))
+        return total
+
+
+Place = tuple[Index, ...]
+# An array, as the way to get at an element. It need not be in memory.
+Reader = Callable[[Place], Register]
+
+
+def moved(code: Function, pointer: Register, by: Register) -> Register:
+    return code.value(f"getelementptr i8, {pointer}, {by}", POINTER)
+
+
+def strides_of(shape: Sequence[int], itemsize: int) -> tuple[int, ...]:
+    return tuple(itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+
+
+@dataclass(frozen=True)
+class Buffer:
+    """The runs of a tile lie side by side in `lanes`, or apart, each at its own pointer."""
+
+    code: Function
+    pointers: tuple[Register, ...]
+    dtype: Any
+    strides: tuple[int, ...]  # in bytes
+    lanes: int = 1
+    offset: Index = Index()  # noqa: RUF009
+    counted: Register | None = None  # if given, a store adds these lanes to what is there
+
+    @property
+    def width(self) -> int:
+        return self.counted.width if self.counted else max(self.lanes, len(self.pointers))
+
+    def part(self, place: Place, axes: Sequence[int] = ()) -> "Buffer":
+        """The array that starts at `place` and extends along `axes`."""
+        offset = sum(map(Index.__mul__, place, self.strides), self.offset)
+        return replace(self, offset=offset, strides=tuple(self.strides[axis] for axis in axes))
+
+    def reshaped(self, shape: Sequence[int]) -> "Buffer":
+        """For an array without gaps."""
+        return replace(self, strides=strides_of(shape, self.lanes * self.dtype.itemsize))
+
+    def _addresses(self, place: Place) -> tuple[list[Register], int]:
+        """Where the lanes are, and how many lie together at each address."""
+        code, at = self.code, self.part(place).offset
+        spread = max([1, *(register.width for register, _ in at.terms)])
+        width = max(self.lanes, len(self.pointers), at.width, spread)
+        step = at.step + self.dtype.itemsize * (self.lanes > 1)
+        together = step == self.dtype.itemsize and spread == 1
+        varying = Index(0, at.terms).register(code)
+        addresses = []
+        for lane in range(1 if together else width):
+            start = moved(code, self.pointers[lane % len(self.pointers)], code.lane(varying, lane))
+            addresses.append(moved(code, start, constant(at.fixed + lane * step)))
+        return addresses, width if together else 1
+
+    def __call__(self, place: Place) -> Register:
+        code, kept = self.code, BYTE if self.dtype == FLAG else self.dtype
+        addresses, width = self._addresses(place)
+        loads = (f"load {type_of(kept, width)}, {at}, align {kept.itemsize}" for at in addresses)
+        value = code.vector([code.fresh(load, kept, width) for load in loads])
+        return convert(code, value, self.dtype)
+
+    def store(self, place: Place, value: Register) -> None:
+        code, kept = self.code, BYTE if self.dtype == FLAG else self.dtype
+        if self.counted:
+            value = convert(code, select(code, self.counted, value, constant(0, value.dtype)), kept)
+            value = apply(code, "add", self(place), across(code, "add", value))
+        value, (addresses, width) = convert(code, value, kept), self._addresses(place)
+        for lane, at in enumerate(addresses):
+            part = code.widen(value, width) if width > 1 else code.lane(value, lane)
+            code.do(f"store {part}, {at}, align {kept.itemsize}")
+
+
+class Scratch:
+    """Hands out parts of one block of memory. What is given back is used again, while in cache."""
+
+    def __init__(self, code: Function, pointer: Register) -> None:
+        self.size = 0
+        self._code, self._pointer = code, pointer
+        self._sizes: dict[int, int] = {}
+        self._free: dict[int, list[int]] = defaultdict(list)
+
+    def take(self, shape: Sequence[int], dtype: Any, lanes: int) -> Buffer:
+        size = (math.prod(shape) * dtype.itemsize * lanes // _CACHE_LINE + 1) * _CACHE_LINE
+        if not self._free[size]:
+            self._free[size].append(self.size)
+            self._sizes[self.size] = size
+            self.size += size
+        start = Index(self._free[size].pop())
+        return Buffer(self._code, (self._pointer,), dtype, (), lanes, start).reshaped(shape)
+
+    def give_back(self, buffer: Buffer) -> None:
+        self._free[self._sizes[buffer.offset.fixed]].append(buffer.offset.fixed)

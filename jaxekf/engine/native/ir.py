@@ -1,0 +1,142 @@
+"""Write a function in LLVM's text form."""
+
+from collections.abc import Callable, Hashable, Sequence
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+
+FLAG, BYTE, INTEGER = np.dtype(bool), np.dtype(np.uint8), np.dtype(np.int64)
+POINTER = np.dtype(object)
+
+_TYPES = {FLAG: "i1", POINTER: "ptr", np.dtype("f4"): "float", np.dtype("f8"): "double"} | {
+    np.dtype(f"{kind}{size}"): f"i{8 * size}" for kind in "iu" for size in (1, 2, 4, 8)
+}
+_RARELY = ', !prof !{!"branch_weights", i32 1, i32 8}'
+
+
+class Unsupported(Exception):
+    """The graph holds an operation or a type that only XLA can compile."""
+
+
+def type_of(dtype: Any, width: int = 1) -> str:
+    if dtype not in _TYPES:
+        raise Unsupported(dtype)
+    return _TYPES[dtype] if width == 1 else f"<{width} x {_TYPES[dtype]}>"
+
+
+class Register(NamedTuple):
+    """A number, or a SIMD vector of `width` numbers. It prints with its type, as LLVM wants."""
+
+    name: str
+    dtype: np.dtype
+    width: int = 1
+
+    @property
+    def type(self) -> str:
+        return type_of(self.dtype, self.width)
+
+    @property
+    def suffix(self) -> str:
+        """The type as it is spelt in the name of an intrinsic."""
+        element = f"{'f' if self.dtype.kind == 'f' else 'i'}{8 * self.dtype.itemsize}"
+        return f"v{self.width}" * (self.width > 1) + ("i1" if self.dtype == FLAG else element)
+
+    def __str__(self) -> str:
+        return f"{self.type} {self.name}"
+
+
+def constant(value: Any, dtype: Any = INTEGER) -> Register:
+    number = np.asarray(value).astype(dtype)
+    if number.dtype.kind == "f":
+        return Register(f"0x{int(number.astype('f8').view('u8')):016X}", number.dtype)
+    return Register(str(int(number)), number.dtype)
+
+
+class Function:
+    def __init__(self) -> None:
+        self.lines = ["entry:"]
+        self.declarations: set[str] = set()
+        self._block = "entry"
+        self._numbers = count()
+        self._known: dict[Hashable, Register] = {}
+
+    def do(self, instruction: str) -> None:
+        self.lines.append(instruction)
+
+    def fresh(self, instruction: str, dtype: Any, width: int = 1) -> Register:
+        name = f"%v{next(self._numbers)}"
+        self.do(f"{name} = {instruction}")
+        return Register(name, dtype, width)
+
+    def remember(self, key: Hashable, make: Callable[[], Register]) -> Register:
+        """A value that stays at hand until the loop that made it ends."""
+        if key not in self._known:
+            self._known[key] = make()
+        return self._known[key]
+
+    def value(self, instruction: str, dtype: Any, width: int = 1) -> Register:
+        """The result of an instruction that does not touch memory."""
+        return self.remember(instruction, lambda: self.fresh(instruction, dtype, width))
+
+    def call(self, name: str, args: Sequence[Register], dtype: Any, width: int) -> Register:
+        callee = f"{type_of(dtype, width)} @{name}"
+        self.declarations.add(f"declare {callee}({', '.join(arg.type for arg in args)})")
+        return self.value(f"call {callee}({', '.join(map(str, args))})", dtype, width)
+
+    def widen(self, x: Register, width: int) -> Register:
+        if x.width == width:
+            return x
+        if not x.name.startswith("%"):
+            return Register(f"splat ({x})", x.dtype, width)
+        first = self.value(f"insertelement {type_of(x.dtype, width)} poison, {x}, i32 0", x.dtype)
+        return self._shuffle(first._replace(width=width), [0] * width)
+
+    def _shuffle(self, x: Register, lanes: Sequence[int]) -> Register:
+        picks = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
+        return self.value(f"shufflevector {x}, {x.type} poison, {picks}", x.dtype, len(lanes))
+
+    def lane(self, x: Register, lane: int) -> Register:
+        return x if x.width == 1 else self.value(f"extractelement {x}, i32 {lane}", x.dtype)
+
+    def halves(self, x: Register) -> list[Register]:
+        """The lower and upper lanes, and then the last one if their number is odd."""
+        half = x.width // 2
+        parts = [range(half), range(half, 2 * half), range(2 * half, x.width)]
+        return [self._shuffle(x, p) if len(p) > 1 else self.lane(x, p[0]) for p in parts if p]
+
+    def vector(self, lanes: Sequence[Register]) -> Register:
+        if len(lanes) == 1:
+            return lanes[0]
+        whole = Register("poison", lanes[0].dtype, len(lanes))
+        for place, x in enumerate(lanes):
+            whole = self.value(f"insertelement {whole}, {x}, i32 {place}", x.dtype, len(lanes))
+        return whole
+
+    def loop(
+        self,
+        initial: Sequence[Register],
+        goes_on: Callable[[list[Register]], Register],
+        body: Callable[[list[Register]], Sequence[Register]],
+        seldom: bool = False,
+    ) -> list[Register]:
+        """`while goes_on(carried): carried = body(carried)`."""
+        before, known = self._block, len(self._known)
+        head, inside, after = (f"b{next(self._numbers)}" for _ in range(3))
+        self._end_block(f"br label %{head}", head)
+        carried = [x._replace(name=f"%v{next(self._numbers)}") for x in initial]
+        place, choice = len(self.lines), f"label %{inside}, label %{after}{_RARELY * seldom}"
+        self._end_block(f"br {goes_on(carried)}, {choice}", inside)
+        following = [self.widen(x, c.width) for x, c in zip(body(carried), carried, strict=True)]
+        self.lines[place:place] = [
+            f"{x.name} = phi {x.type} [{first.name}, %{before}], [{then.name}, %{self._block}]"
+            for x, first, then in zip(carried, initial, following, strict=True)
+        ]
+        self._end_block(f"br label %{head}", after)
+        while len(self._known) > known:
+            self._known.popitem()
+        return carried
+
+    def _end_block(self, branch: str, following: str) -> None:
+        self.lines += [branch, f"{following}:"]
+        self._block = following

@@ -1,0 +1,56 @@
+"""Decide which arrays are kept in memory, and for how long."""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+
+from jaxekf.engine.graph import Node
+from jaxekf.engine.native import views
+from jaxekf.engine.schedule import name_of, stored_nodes
+
+# Reading through a chain of views is recursive, and Python's stack is short.
+_LONGEST_CHAIN = 48
+
+
+def is_view(node: Node) -> bool:
+    name = name_of(node)
+    return views.only_moves(node) if name == "reshape" else name in views.NAMES
+
+
+def stored_arrays(nodes: Sequence[Node], roots: Collection[Node]) -> set[Node]:
+    """Which of `nodes`, given arguments first, get memory of their own."""
+    swept = set(roots)  # read by a loop, and not just at a few fixed places
+    for node in reversed(nodes):
+        if not views.only_moves(node) or (node in swept and node.shape):
+            swept.update(node.args)
+    worthwhile, stored = stored_nodes(nodes, roots), set()
+    chain: dict[Node, int] = {}
+    for node in nodes:
+        if node.dtype is None or node.op == "result" or not node.args and name_of(node) != "iota":
+            continue
+        length = 1 + max((chain.get(arg, 0) for arg in node.args), default=0)
+        costly = node in worthwhile or length > _LONGEST_CHAIN
+        if node.op == "columns":
+            costly = node in swept
+        if not is_view(node) or (node.shape and costly):
+            stored.add(node)
+        elif node.shape:
+            chain[node] = length
+    return stored
+
+
+def last_readers(
+    nodes: Sequence[Node], roots: Collection[Node], stored: Collection[Node]
+) -> dict[Node | None, list[Node]]:
+    """For each node, the stored arrays that nothing after it reads. None stands for the end."""
+    place: dict[Node, int] = dict.fromkeys(roots, len(nodes))
+    for now, node in reversed(list(enumerate(nodes))):
+        # A view reads its arguments whenever it is read itself, and a reshape may be an alias.
+        passes_on = node.shape and (node not in stored or name_of(node) == "reshape")
+        until = place[node] if passes_on else now
+        for arg in node.args:
+            place[arg] = max(place.get(arg, 0), until)
+    ends = defaultdict(list)
+    for node in nodes:
+        if node in stored:
+            ends[nodes[place[node]] if place[node] < len(nodes) else None].append(node)
+    return ends

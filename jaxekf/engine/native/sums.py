@@ -1,0 +1,129 @@
+"""Matrix products and reductions, with several running sums held in registers."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from jaxekf.engine.graph import Node
+from jaxekf.engine.native.arithmetic import across, apply, convert
+from jaxekf.engine.native.arrays import Carried, cover, elements_in, fill, repeat
+from jaxekf.engine.native.buffers import Buffer, Index, Place, Reader, Scratch
+from jaxekf.engine.native.ir import FLAG, Register, constant
+from jaxekf.engine.native.views import fixed
+from jaxekf.engine.scalar_rules import REDUCERS
+from jaxekf.engine.schedule import name_of
+
+NAMES = frozenset({"dot_general", *REDUCERS})
+# AVX2 has 16 registers: 3 rows of 4 vectors leave room for the factors.
+_ROWS, _VECTORS_PER_ROW, _VECTORS_ALONE = 3, 4, 8
+_LONGEST_VECTOR = 64
+_MOST_LISTED_TERMS = 4
+
+# One term of the sum, from the place in the result and the place along the summed axes.
+Term = Callable[[Place, Place], Register]
+
+
+def _neutral(combine: str, dtype: np.dtype) -> Register:
+    if combine not in ("max", "min"):
+        return constant({"mul": 1, "and": -1}.get(combine, 0), dtype)
+    if dtype == FLAG:
+        return constant(combine == "min", dtype)
+    ends = (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (-np.inf, np.inf)
+    return constant(ends[combine == "min"], dtype)
+
+
+def _totals(
+    target: Buffer, combine: str, term: Term, sizes: Sequence[int], places: list[Place]
+) -> Carried:
+    code, alone = target.code, target.width == 1 and places == [()]
+
+    def along(inner: Place, totals: Carried) -> Carried:
+        rest = sizes[len(inner) :]
+        if not rest:
+            pairs = zip(totals, places, strict=True)
+            return [apply(code, combine, total, term(place, inner)) for total, place in pairs]
+        if alone and len(rest) == 1 and 1 < rest[0] <= _LONGEST_VECTOR:
+            terms = code.widen(term((), (*inner, Index(step=1, width=rest[0]))), rest[0])
+            return [apply(code, combine, totals[0], across(code, combine, terms))]
+        return repeat(code, rest[0], lambda index, now: along((*inner, index), now), totals)
+
+    width = max([target.width, *(index.width for index in places[0])])
+    return along((), [code.widen(_neutral(combine, target.dtype), width)] * len(places))
+
+
+def _merged(rank: int, *parts: tuple[Sequence[int], Sequence[Index]]) -> Place:
+    """A place from its indices along groups of axes."""
+    found = {axis: index for axes, place in parts for axis, index in zip(axes, place, strict=True)}
+    return tuple(found[axis] for axis in range(rank))
+
+
+def _reduce(node: Node, read: Reader, target: Buffer) -> None:
+    shape, axes = node.args[0].shape, node.params["axes"]
+    kept = [axis for axis in range(len(shape)) if axis not in axes]
+
+    def term(place: Place, inner: Place) -> Register:
+        return read(_merged(len(shape), (kept, place), (axes, inner)))
+
+    totals = partial(_totals, target, REDUCERS[name_of(node)].name, term, [shape[a] for a in axes])
+    cover(target, node.shape, [elements_in(_VECTORS_PER_ROW, target)], totals)
+
+
+def _nonzero_terms(node: Node) -> np.ndarray | None:
+    """The places along the summed axes where a constant factor is not all zero, if few."""
+    for arg, axes in zip(node.args, node.params["dimension_numbers"][0], strict=True):
+        if arg.op == "constant" and axes:
+            others = tuple(range(len(axes), len(arg.shape)))
+            places = np.argwhere(np.moveaxis(arg.params, axes, range(len(axes))).any(others))
+            if 0 < len(places) <= _MOST_LISTED_TERMS:
+                return places
+    return None
+
+
+def _dot(node: Node, args: Sequence[Reader], target: Buffer, scratch: Scratch) -> None:
+    code, (inner, batch), listed = target.code, node.params["dimension_numbers"], _nonzero_terms(node)
+    ranks = [len(arg.shape) for arg in node.args]
+    free = [[a for a in range(ranks[i]) if a not in (*inner[i], *batch[i])] for i in (0, 1)]
+    readers, first, middle = list(args), len(batch[0]), len(batch[0]) + len(free[0])
+    copy = None
+    if target.width == 1 and all(free) and listed is None:
+        # Each row reads the right factor again, so it pays to lay that out for vector loads.
+        order = [*batch[1], *inner[1], *free[1]]
+        copy = scratch.take([node.args[1].shape[axis] for axis in order], node.args[1].dtype, 1)
+        readers[1] = laid_out = copy.part((), np.argsort(order))
+        fill(laid_out, node.args[1].shape, args[1])
+
+    def factor(side: int, place: Place, summed: Place) -> Register:
+        own = place[middle:] if side else place[first:middle]
+        groups = (batch[side], place[:first]), (free[side], own), (inner[side], summed)
+        at = _merged(ranks[side], *groups)
+        return convert(code, code.remember((node, side, at), lambda: readers[side](at)), node.dtype)
+
+    def term(place: Place, summed: Place) -> Register:
+        return apply(code, "mul", factor(0, place, summed), factor(1, place, summed))
+
+    def listed_terms(place: Place, _: Place) -> Register:
+        assert listed is not None
+        total, *rest = (term(place, fixed(summed)) for summed in listed)
+        for each in rest:
+            total = apply(code, "add", total, each)
+        return total
+
+    combine = "or" if node.dtype == FLAG else "add"
+    if listed is not None and combine == "add":
+        return fill(target, node.shape, lambda place: listed_terms(place, ()))
+    is_matrix = math.prod(node.shape[:-1]) > 1
+    block = [_ROWS, elements_in(_VECTORS_PER_ROW if is_matrix else _VECTORS_ALONE, target)]
+    sizes = [node.args[0].shape[axis] for axis in inner[0]]
+    cover(target, node.shape, block, partial(_totals, target, combine, term, sizes))
+    if copy is not None:
+        scratch.give_back(copy)
+    return None
+
+
+def compute(node: Node, args: Sequence[Reader], target: Buffer, scratch: Scratch) -> None:
+    if name_of(node) == "dot_general":
+        _dot(node, args, target, scratch)
+    else:
+        _reduce(node, args[0], target)

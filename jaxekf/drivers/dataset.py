@@ -18,7 +18,10 @@ from jaxekf.core.arrays import (
 from jaxekf.core.gaussian import Gaussian, check_prior
 from jaxekf.drivers.timeline import Timeline, make_timeline
 from jaxekf.engine import PerRun
+from jaxekf.engine.threads import core_count, on_all_cores
 from jaxekf.filters.base import Filter, as_inputs, check_filter
+
+_FEWEST_FOR_THREADS = 2**20
 
 
 class Dataset(NamedTuple):
@@ -72,7 +75,11 @@ def _may_have_gaps(ys: Any) -> bool:
         return True
     if isinstance(ys, jax.Array) and any(device.platform != "cpu" for device in ys.devices()):
         return True
-    return bool(np.isnan(np.asarray(ys).min()))
+    ys = np.asarray(ys)
+    if ys.size < _FEWEST_FOR_THREADS:
+        return bool(np.isnan(ys.min()))
+    parts = np.array_split(ys, min(core_count(), len(ys)))
+    return bool(np.isnan([*on_all_cores(np.min, parts)]).any())
 
 
 def _as_lengths(lengths: Any, steps: int) -> Any:

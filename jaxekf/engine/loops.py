@@ -136,7 +136,9 @@ def build_loop(
         leader, varying, fixed = found
 
     stored, next_carry = list(dict.fromkeys(_flatten(outputs))), [after[i] for i in slots]
-    loop = Loop(depth, [*slots.values()], [*placeholders.values()], next_carry, stored, length, reverse)
+    loop = Loop(
+        depth, [*slots.values()], [*placeholders.values()], next_carry, stored, length, reverse
+    )
     sources = {slot: start[i] for i, slot in slots.items()}
     sources |= {item: sequence for sequence, item in placeholders.items()}
     last: dict[Node, Node] = {}
@@ -189,7 +191,9 @@ def _shared_apart(loop: Loop) -> list[Loop]:
         pairs = zip(loop.carry, loop.next_carry, strict=True)
         kept = {slot: then for slot, then in pairs if slot.varying == varying}
         outputs = [*dict.fromkeys(outputs + [y for y in loop.outputs if y.varying == varying])]
-        return loop._replace(carry=[*kept], items=items, next_carry=[*kept.values()], outputs=outputs)
+        return loop._replace(
+            carry=[*kept], items=items, next_carry=[*kept.values()], outputs=outputs
+        )
 
     read = [arg for node in own for arg in node.args] + part(True, [], []).next_carry
     offered = shared | {slot for slot in loop.carry if not slot.varying}

@@ -18,8 +18,7 @@ Plan = Literal["auto", "scalar", "array", "xla", "gpu", "vmap"]
 
 _LARGEST_SPLIT = 1024
 _MOST_NODES = 80_000
-# Past this many scalar operations, whole arrays compile much faster, unless they are tiny.
-_MOST_SCALAR_OPERATIONS = 6000
+# Whole arrays compile much faster than many scalars, unless the arrays are tiny.
 _SCALARS_WORTH_AN_ARRAY = 3
 # Operations without lanes become one long block of machine code, which LLVM handles badly.
 _SHARED_WEIGHT = 3
@@ -64,12 +63,21 @@ class Layout:
 
     def operations(self) -> Iterator[tuple[Node, int]]:
         """Every operation, inside loops too, with how often it runs."""
-        return operations(reachable(self.outputs, lambda _: True))
+        return operations(self._nodes)
 
     @cached_property
     def work(self) -> int:
         """Roughly the arithmetic of one run."""
-        return 1 + work_of(node for node in reachable(self.outputs, lambda _: True) if node.varying)
+        return 1 + work_of(node for node in self._nodes if node.varying)
+
+    @cached_property
+    def shared_work(self) -> int:
+        """The same for what all runs share."""
+        return work_of(node for node in self._nodes if not node.varying)
+
+    @cached_property
+    def _nodes(self) -> list[Node]:
+        return reachable(self.outputs, lambda _: True)
 
     @cached_property
     def working_bytes(self) -> int:
@@ -113,7 +121,7 @@ def lay_out(
         split = build(_LARGEST_SPLIT, _MOST_NODES)
     except TooLarge:
         return build(1, math.inf)
-    if size(split) <= _MOST_SCALAR_OPERATIONS:
+    if size(split) <= target.most_scalars:
         return split
     whole = build(1, math.inf)
     return split if size(split) <= _SCALARS_WORTH_AN_ARRAY * size(whole) else whole

@@ -15,6 +15,8 @@ class Target:
     rewrites: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     # The primitives that it can apply to whole arrays, if not all.
     array_primitives: frozenset[str] | None = None
+    # Past this many scalar operations, arrays are better left whole.
+    most_scalars: int = 6000
     # Whether it computes once what all runs share, so that this is worth a loop of its own.
     shares_loops: bool = False
     # Whether it sums results over the runs itself, and so wants no "total" nodes.

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +13,17 @@ T = TypeVar("T")
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Kept, because starting threads takes as long as a small job. A fork has none of them."""
+    return ThreadPoolExecutor(core_count(), "jaxekf")
+
+
+def on_all_cores(work: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+    """`in_threads`, for work that uses neither JAX nor further threads."""
+    return _pool(os.getpid()).map(work, items)
 
 
 def in_threads(work: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:

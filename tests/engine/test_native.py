@@ -91,7 +91,9 @@ def random_program(seed):
         return first + second + own * shared
 
     def until_small(a, b):
-        return lax.while_loop(lambda c: jnp.abs(c[0]).max() > 0.3, lambda c: (c[1] / 2, c[0]), (a, b))[0]
+        return lax.while_loop(
+            lambda c: jnp.abs(c[0]).max() > 0.3, lambda c: (c[1] / 2, c[0]), (a, b)
+        )[0]
 
     operations = [
         lambda a, b: jnp.tanh(a @ b.T),

@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxekf.engine.native.ir import FLAG, Function, Register, Unsupported, constant, type_of
 
-# For floats, signed integers, and unsigned integers and flags. `contract` allows a fused multiply-add.
+# For floats, signed integers and the rest. `contract` allows a fused multiply-add.
 _INSTRUCTIONS = {
     "add": ("fadd contract", "add", "add"),
     "sub": ("fsub contract", "sub", "sub"),
@@ -35,8 +35,6 @@ _C_LIBRARY = """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc ex
 
 def apply(code: Function, name: str, *args: Register, **params: Any) -> Register:
     """The primitive on numbers and vectors. A number stands for itself in every lane."""
-    if name not in RULES:
-        raise Unsupported(name)
     width = max(arg.width for arg in args)
     return RULES[name](code, *(code.widen(arg, width) for arg in args), **params)
 

@@ -15,10 +15,9 @@ from jaxekf.engine.native.arithmetic import apply
 from jaxekf.engine.native.buffers import Buffer, Index, Place, Reader
 from jaxekf.engine.native.ir import Function, Register, Unsupported, constant
 from jaxekf.engine.native.views import clamped, fixed
-from jaxekf.engine.schedule import name_of
 
 VECTOR_BYTES = 32
-_VECTORS_PER_PASS = 2
+_VECTORS_PER_PASS = 4
 
 Carried = Sequence[Register]
 
@@ -40,6 +39,13 @@ def repeat(
     return code.loop([constant(0), *carried], goes_on, counting)[1:]
 
 
+def _spans(start: Index, size: int) -> list[Index]:
+    """Widths that are powers of two, since LLVM takes other vectors apart in every pass."""
+    width = 1 << (size.bit_length() - 1)
+    first = replace(start, step=1, width=width) if width > 1 else start
+    return [first, *_spans(start + width, size - width)] if size > width else [first]
+
+
 def cover(
     target: Buffer,
     shape: Sequence[int],
@@ -58,10 +64,10 @@ def cover(
             return
 
         def part(start: Index, size: int) -> Carried:
-            if target.width == 1 and axis == len(shape) - 1 and size > 1:
-                along([*chosen, [replace(start, step=1, width=size)]])
-            else:
-                along([*chosen, [start + i for i in range(size)]])
+            in_vectors = target.width == 1 and axis == len(shape) - 1
+            along(
+                [*chosen, _spans(start, size) if in_vectors else [start + i for i in range(size)]]
+            )
             return ()
 
         whole, rest = divmod(shape[axis], sizes[axis])
@@ -89,7 +95,7 @@ def column_of(node: Node, target: Buffer, number: int) -> Buffer:
     return target.part(fixed(place), range(lead))
 
 
-def _join(node: Node, args: Sequence[Reader], target: Buffer) -> None:
+def join(node: Node, args: Sequence[Reader], target: Buffer) -> None:
     def row(step: Index, _: Carried) -> Carried:
         place = (step,) * len(node.args[0].shape)
         for number, read in enumerate(args):
@@ -136,15 +142,11 @@ def _update_slice(node: Node, args: Sequence[Reader], target: Buffer) -> None:
 
 
 ASSEMBLED = {
-    "columns": _join,
+    "columns": join,
     "concatenate": _concatenate,
     "dynamic_update_slice": _update_slice,
-    "pack": _join,
+    "pack": join,
     "pad": _pad,
     "reshape": _reshape,
     "stack": _stack,
 }
-
-
-def assemble(node: Node, args: Sequence[Reader], target: Buffer) -> None:
-    ASSEMBLED[name_of(node)](node, args, target)

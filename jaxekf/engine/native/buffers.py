@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,17 +67,20 @@ class Buffer:
     dtype: Any
     strides: tuple[int, ...]  # in bytes
     lanes: int = 1
-    offset: Index = Index()  # noqa: RUF009
+    offset: Index = Index()
     counted: Register | None = None  # if given, a store adds these lanes to what is there
 
     @property
     def width(self) -> int:
         return self.counted.width if self.counted else max(self.lanes, len(self.pointers))
 
-    def part(self, place: Place, axes: Sequence[int] = ()) -> "Buffer":
+    def part(self, place: Place, axes: Iterable[int] = ()) -> "Buffer":
         """The array that starts at `place` and extends along `axes`."""
         offset = sum(map(Index.__mul__, place, self.strides), self.offset)
         return replace(self, offset=offset, strides=tuple(self.strides[axis] for axis in axes))
+
+    def row(self, index: Index) -> "Buffer":
+        return self.part((index,), range(1, len(self.strides)))
 
     def reshaped(self, shape: Sequence[int]) -> "Buffer":
         """For an array without gaps."""
@@ -108,7 +111,8 @@ class Buffer:
         code, kept = self.code, BYTE if self.dtype == FLAG else self.dtype
         if self.counted:
             value = convert(code, select(code, self.counted, value, constant(0, value.dtype)), kept)
-            value = apply(code, "add", self(place), across(code, "add", value))
+            total = across(code, "add", value) if self.counted.width > 1 else value
+            value = apply(code, "add", self(place), total)
         value, (addresses, width) = convert(code, value, kept), self._addresses(place)
         for lane, at in enumerate(addresses):
             part = code.widen(value, width) if width > 1 else code.lane(value, lane)
@@ -133,5 +137,6 @@ class Scratch:
         start = Index(self._free[size].pop())
         return Buffer(self._code, (self._pointer,), dtype, (), lanes, start).reshaped(shape)
 
-    def give_back(self, buffer: Buffer) -> None:
-        self._free[self._sizes[buffer.offset.fixed]].append(buffer.offset.fixed)
+    def give_back(self, *buffers: Buffer) -> None:
+        for buffer in buffers:
+            self._free[self._sizes[buffer.offset.fixed]].append(buffer.offset.fixed)

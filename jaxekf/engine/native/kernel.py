@@ -1,4 +1,4 @@
-"""A graph as two functions: what all runs share, done once, and the loop over tiles of runs.
+"""A graph as two functions: "shared" does what all runs share, and "tiles" a range of runs.
 
 Both get a table of addresses: the arguments, the results, and the memory that links the two.
 """
@@ -12,28 +12,36 @@ import numpy as np
 
 from jaxekf.engine.graph import Node, reachable
 from jaxekf.engine.native.arithmetic import apply
+from jaxekf.engine.native.arrays import VECTOR_BYTES
 from jaxekf.engine.native.buffers import Buffer, Scratch, moved
 from jaxekf.engine.native.emit import Emitter
-from jaxekf.engine.native.ir import INTEGER, POINTER, Function, Register, constant
-from jaxekf.engine.native.machine import compile_functions
+from jaxekf.engine.native.ir import POINTER, Function, Register, constant, type_of
+from jaxekf.engine.native.machine import FIRST, SCRATCH, STOP, TABLE, compile_functions
+from jaxekf.engine.native.writes import Writes
 from jaxekf.engine.plans import Layout
 
-_TABLE, _SCRATCH = Register("%table", POINTER), Register("%scratch", POINTER)
-_FIRST, _STOP = Register("%first", INTEGER), Register("%stop", INTEGER)
+# With two vectors of runs, one is worked on while the other waits for a result.
+_VECTORS_PER_TILE = 2
 
 
 @dataclass(frozen=True)
 class Kernel:
-    prepare: Callable[..., None]
-    advance: Callable[..., None]
+    stages: dict[str, Callable[..., None]]
     lanes: int
+    work: int  # of one run
     shared_bytes: int
-    scratch_bytes: int
-    tables: list[np.ndarray]
+    scratch_bytes: int  # for each thread
+    tables: list[np.ndarray]  # the constants that the code points to
 
 
 def sum_type(dtype: Any) -> np.dtype:
     return np.dtype(np.float64 if dtype.kind == "f" else np.int64)
+
+
+def lane_count(layout: Layout) -> int:
+    types = [str(node.dtype) for node, _ in layout.operations() if node.varying]
+    itemsize = 4 if types.count("float32") > types.count("float64") else 8
+    return _VECTORS_PER_TILE * VECTOR_BYTES // itemsize
 
 
 def _shared_values(outputs: Sequence[Node]) -> list[Node]:
@@ -46,37 +54,42 @@ def _shared_values(outputs: Sequence[Node]) -> list[Node]:
     return sorted((node for node in needed if node.args), key=lambda node: node.serial)
 
 
-def _emitter(lanes: int) -> Emitter:
-    code = Function()
-    return Emitter(code, lanes, Scratch(code, _SCRATCH))
+def _address(code: Function, place: int) -> Register:
+    return code.value(f"load ptr, {moved(code, TABLE, constant(8 * place))}", POINTER)
 
 
-def _address(code: Function, number: int) -> Register:
-    return code.value(f"load ptr, {moved(code, _TABLE, constant(8 * number))}", POINTER)
-
-
-def _array(code: Function, number: int, node: Node, runs: Sequence[Register] = ()) -> Buffer:
+def _array(code: Function, place: int, node: Node, runs: Sequence[Register] = ()) -> Buffer:
     """An argument or a result: all of it, or the rows of these runs."""
-    start, size = _address(code, number), constant(math.prod(node.shape) * node.dtype.itemsize)
+    start, size = _address(code, place), constant(math.prod(node.shape) * node.dtype.itemsize)
     rows = tuple(moved(code, start, apply(code, "mul", run, size)) for run in runs)
     return Buffer(code, rows or (start,), node.dtype, ()).reshaped(node.shape)
 
 
-def build(layout: Layout, summed: Sequence[bool], lanes: int) -> Kernel:
-    """With one lane there is one run. Raises `Unsupported` for a graph that needs XLA."""
-    once, tiled = _emitter(1), _emitter(lanes)
-    used, inputs = set(reachable(layout.outputs, lambda _: True)), list(enumerate(layout.inputs))
-    shared = _shared_values(layout.outputs) if lanes > 1 else []
+def build(
+    layout: Layout, per_run: Sequence[bool], summed: Sequence[bool], has_lanes: bool
+) -> Kernel:
+    """Raises `Unsupported` for a graph that needs XLA."""
+    used, lanes = (
+        set(reachable(layout.outputs, lambda _: True)),
+        lane_count(layout) if has_lanes else 1,
+    )
+    inputs = [(place, node) for place, node in enumerate(layout.inputs) if node in used]
+    shared = _shared_values(layout.outputs) if has_lanes else []
+    for node in (*layout.outputs, *shared, *(node for _, node in inputs)):
+        type_of(node.dtype)
 
-    def link(emitter: Emitter) -> tuple[list[tuple[Node, Buffer]], int]:
-        for number, node in inputs:
-            if node in used and not node.varying:
-                emitter.bind(node, _array(emitter.code, number, node))
-        memory = Scratch(emitter.code, _address(emitter.code, len(inputs) + len(summed)))
-        return [(node, memory.take(node.shape, node.dtype, 1)) for node in shared], memory.size
+    def begin(lanes: int) -> tuple[Emitter, Writes, int]:
+        code = Function()
+        emitter = Emitter(code, lanes, Scratch(code, SCRATCH))
+        for place, node in inputs:
+            if not per_run[place]:
+                emitter.bind(node, _array(code, place, node))
+        link = Scratch(code, _address(code, len(per_run) + len(summed)))
+        return emitter, [(node, link.take(node.shape, node.dtype, 1)) for node in shared], link.size
 
-    once.write(link(once)[0])
-    links, shared_bytes = link(tiled)
+    once, links, _ = begin(1)
+    once.write(links)
+    tiled, links, shared_bytes = begin(lanes)
     for node, buffer in links:
         tiled.bind(node, buffer)
     code = tiled.code
@@ -84,25 +97,28 @@ def build(layout: Layout, summed: Sequence[bool], lanes: int) -> Kernel:
     def tile(now: list[Register]) -> list[Register]:
         numbers = [apply(code, "add", now[0], constant(lane)) for lane in range(lanes)]
         # Lanes past the end repeat the last run: they store what it stores, and count for nothing.
-        runs = [apply(code, "min", run, apply(code, "sub", _STOP, constant(1))) for run in numbers]
-        counted = apply(code, "lt", code.vector(numbers), _STOP)
-        for number, node in inputs:
-            if node in used and node.varying:
-                tiled.bind(node, _array(code, number, node, runs))
-        writes = []
-        for number, (node, adds) in enumerate(zip(layout.outputs, summed, strict=True), len(inputs)):
-            target = _array(code, number, node, () if adds else runs)
-            if adds:
-                target = replace(target, dtype=sum_type(node.dtype), counted=counted)
-            writes.append((node, target.reshaped(node.shape)))
-        tiled.write(writes)
+        runs = [apply(code, "min", run, apply(code, "sub", STOP, constant(1))) for run in numbers]
+        counted = apply(code, "lt", code.vector(numbers), STOP)
+        for place, node in inputs:
+            if per_run[place]:
+                tiled.bind(node, _array(code, place, node, runs))
+
+        def target(place: int, node: Node, adds: bool) -> Buffer:
+            if not adds:
+                return _array(code, place, node, runs)
+            sums = replace(_array(code, place, node), dtype=sum_type(node.dtype), counted=counted)
+            return sums.reshaped(node.shape)
+
+        results = enumerate(zip(layout.outputs, summed, strict=True), len(per_run))
+        tiled.write([(node, target(place, node, adds)) for place, (node, adds) in results])
         return [apply(code, "add", now[0], constant(lanes))]
 
-    code.loop([_FIRST], lambda now: apply(code, "lt", now[0], _STOP), tile)
+    code.loop([FIRST], lambda now: apply(code, "lt", now[0], STOP), tile)
     return Kernel(
-        **compile_functions({"prepare": once.code, "advance": code}),
-        lanes=lanes,
-        shared_bytes=shared_bytes,
-        scratch_bytes=max(once.scratch.size, tiled.scratch.size),
-        tables=once.tables + tiled.tables,
+        compile_functions({"shared": once.code, "tiles": code}),
+        lanes,
+        layout.work if has_lanes else 1 + layout.shared_work,
+        shared_bytes,
+        max(once.scratch.size, tiled.scratch.size),
+        once.tables + tiled.tables,
     )

@@ -1,10 +1,11 @@
-"""Call a program's kernel on the caller's own arrays, in threads."""
+"""Call a program's kernel on the caller's own arrays, on all cores."""
 
 import ctypes
 import math
-import os
 import threading
 from collections.abc import Sequence
+from contextlib import closing
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,42 +13,42 @@ import numpy as np
 
 from jaxekf.engine import memory
 from jaxekf.engine.native import machine
-from jaxekf.engine.native.arrays import VECTOR_BYTES
-from jaxekf.engine.native.ir import Unsupported, type_of
-from jaxekf.engine.native.kernel import Kernel, build, sum_type
+from jaxekf.engine.native.ir import Unsupported
+from jaxekf.engine.native.kernel import Kernel, build, lane_count, sum_type
 from jaxekf.engine.native.target import NATIVE
-from jaxekf.engine.plans import Layout
 from jaxekf.engine.program import Program
-from jaxekf.engine.threads import core_count, in_threads
+from jaxekf.engine.threads import core_count, on_all_cores
 
-# A chunk takes a millisecond or two. Its size does not depend on the cores, so nor does a sum.
-_CHUNK_OPERATIONS = 3 * 10**7
-_TOO_LONG = "Use fewer steps, or split the sequence."
-
-
-def _lane_count(layout: Layout) -> int:
-    sizes = [n.dtype.itemsize for n, _ in layout.operations() if n.varying and n.dtype in (np.float32, np.float64) and n.dtype is not None]
-    return int(os.environ.get("V", 2)) * VECTOR_BYTES // int(np.median(sizes or [8]))
+# A chunk takes about a millisecond. Its size does not depend on the cores, so nor does a sum.
+_CHUNK_OPERATIONS = 2 * 10**7
+# `jit` hands over small arrays seven times as fast as `device_put`, but it copies them.
+_MOST_BYTES_COPIED = 2**17
+_copied = jax.jit(lambda arrays: arrays)
 
 
 def kernel_for(program: Program, runs: int | None) -> Kernel | None:
     """None where XLA has to do the work."""
-    has_lanes = runs is not None and runs > 1
+    if not machine.AVAILABLE or program.plan == "xla":
+        return None
+    has_lanes = runs is not None and runs > 1 and _lanes_pay(program, runs)
 
     def make() -> Kernel | None:
         try:
-            for aval in program.jaxpr.out_avals:
-                type_of(aval.dtype)
-            layout = program.layout(has_lanes, NATIVE)
-            summed = [each and has_lanes for each in program.summed]
-            return build(layout, summed, _lane_count(layout) if has_lanes else 1)
-        except Unsupported as e:
-            if os.environ.get("LOG"):
-                with open(os.environ["LOG"], "a") as f: print(os.environ.get("PYTEST_CURRENT_TEST"), e, file=f)
+            return build(
+                program.layout(has_lanes, NATIVE), program.per_run, program.summed, has_lanes
+            )
+        except Unsupported:
             return None
 
-    wanted = machine.AVAILABLE and program.plan not in ("xla", "gpu") and runs != 0
-    return program.remember(("native", has_lanes), make) if wanted else None
+    return program.remember(("kernel", has_lanes), make)
+
+
+def _lanes_pay(program: Program, runs: int) -> bool:
+    """Large arrays fill the SIMD units by themselves, so a few runs go faster one at a time."""
+    layout = program.layout(True, NATIVE)
+    if layout.scalarised or layout.shared_work > layout.work:
+        return True
+    return runs >= program.remember("lanes", partial(lane_count, layout))
 
 
 def _as_argument(arg: Any, aval: Any, lead: tuple[int, ...]) -> np.ndarray:
@@ -60,37 +61,41 @@ def _as_argument(arg: Any, aval: Any, lead: tuple[int, ...]) -> np.ndarray:
 
 
 def launch(kernel: Kernel, program: Program, runs: int | None, args: Sequence[Any]) -> list[Any]:
-    lead, count, avals = () if runs is None else (runs,), runs or 1, program.jaxpr.out_avals
-    triples = zip(args, program.jaxpr.in_avals, program.per_run, strict=True)
-    arguments = [_as_argument(arg, aval, lead * each) for arg, aval, each in triples]
-    added = [i for i, summed in enumerate(program.summed) if summed and kernel.lanes > 1]
-    outputs = [
-        memory.empty(aval.shape if summed else (*lead, *aval.shape), aval.dtype)
-        for aval, summed in zip(avals, program.summed, strict=True)
-    ]
-    work = program.layout(kernel.lanes > 1, NATIVE).work
-    size = kernel.lanes * math.ceil(_CHUNK_OPERATIONS / work / kernel.lanes)
+    lead, count = ((), 1) if runs is None else ((runs,), runs)
+    size = kernel.lanes * math.ceil(_CHUNK_OPERATIONS / kernel.work / kernel.lanes)
     threads = min(core_count(), math.ceil(count / size))
-    memory.require(kernel.shared_bytes + threads * kernel.scratch_bytes, _TOO_LONG)
-    shared, local = memory.empty((kernel.shared_bytes,), np.uint8), threading.local()
-    addresses = [array.ctypes.data for array in (*arguments, *outputs, shared)]
+    working = kernel.shared_bytes + threads * kernel.scratch_bytes
+    memory.require(working, "Most of that is held while a run is computed: use fewer steps.")
 
-    def call(function: Any, first: int) -> dict[int, np.ndarray]:
+    given = zip(args, program.jaxpr.in_avals, program.per_run, strict=True)
+    results = list(zip(program.jaxpr.out_avals, program.summed, strict=True))
+    arrays = [
+        *(_as_argument(arg, aval, lead * each) for arg, aval, each in given),
+        *(memory.empty(a.shape if adds else (*lead, *a.shape), a.dtype) for a, adds in results),
+        memory.empty((kernel.shared_bytes,), np.uint8),
+    ]
+    addresses, local = [array.ctypes.data for array in arrays], threading.local()
+    summed = [place for place, (_, adds) in enumerate(results, len(args)) if adds]
+
+    def call(stage: str, first: int) -> dict[int, np.ndarray]:
+        """It refers to the kernel and the arrays, so they outlive a caller that is interrupted."""
         if not hasattr(local, "scratch"):
             local.scratch = memory.empty((kernel.scratch_bytes,), np.uint8)
-        table = (ctypes.c_void_p * len(addresses))(*addresses)
-        sums = {i: np.zeros(avals[i].shape, sum_type(avals[i].dtype)) for i in added}
+        table = (ctypes.c_void_p * len(arrays))(*addresses)
+        sums = {i: np.zeros(arrays[i].shape, sum_type(arrays[i].dtype)) for i in summed}
         for i, array in sums.items():
-            table[len(arguments) + i] = array.ctypes.data
-        function(table, local.scratch.ctypes.data, first, min(first + size, count))
+            table[i] = array.ctypes.data
+        kernel.stages[stage](table, local.scratch.ctypes.data, first, min(first + size, count))
         return sums
 
-    totals, firsts = call(kernel.prepare, 0), range(0, count, size)
-    advance = lambda first: call(kernel.advance, first)  # noqa: E731
-    with np.errstate(all="ignore"):
-        for sums in in_threads(advance, firsts, threads) if threads > 1 else map(advance, firsts):
-            for i in added:
+    totals, firsts, tiles = call("shared", 0), range(0, count, size), partial(call, "tiles")
+    chunks: Any = on_all_cores(tiles, firsts) if threads > 1 else (tiles(at) for at in firsts)
+    with closing(chunks), np.errstate(all="ignore"):
+        for sums in chunks:
+            for i in summed:
                 totals[i] += sums[i]
-        for i in added:
-            outputs[i][...] = totals[i]
-    return jax.device_put(outputs, may_alias=True)
+        for i in summed:
+            arrays[i][...] = totals[i]
+    outputs = arrays[len(args) : -1]
+    is_small = sum(output.nbytes for output in outputs) <= _MOST_BYTES_COPIED
+    return _copied(outputs) if is_small else jax.device_put(outputs, may_alias=True)

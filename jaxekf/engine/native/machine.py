@@ -8,12 +8,14 @@ from typing import Any
 
 import jax
 
-from jaxekf.engine.native.ir import Function
+from jaxekf.engine.native.ir import INTEGER, POINTER, Function, Register
 
 # Elsewhere the code has never been run, so XLA does the work.
 AVAILABLE = (platform.system(), platform.machine()) == ("Linux", "x86_64")
 
-_SIGNATURE = "ptr %table, ptr %scratch, i64 %first, i64 %stop"
+TABLE, SCRATCH = Register("%table", POINTER), Register("%scratch", POINTER)
+FIRST, STOP = Register("%first", INTEGER), Register("%stop", INTEGER)
+_SIGNATURE = f"{TABLE}, {SCRATCH}, {FIRST}, {STOP}"
 _C_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 2)
 # As XLA does, take subnormal numbers for 0: some processors are a hundred times slower on them.
 _FLUSHING_ENTRY = """define void @{name}({signature}) {{

@@ -25,7 +25,7 @@ def stored_arrays(nodes: Sequence[Node], roots: Collection[Node]) -> set[Node]:
     worthwhile, stored = stored_nodes(nodes, roots), set()
     chain: dict[Node, int] = {}
     for node in nodes:
-        if node.dtype is None or node.op == "result" or not node.args and name_of(node) != "iota":
+        if node.dtype is None or node.op == "result" or (not node.args and name_of(node) != "iota"):
             continue
         length = 1 + max((chain.get(arg, 0) for arg in node.args), default=0)
         costly = node in worthwhile or length > _LONGEST_CHAIN

@@ -16,8 +16,8 @@ from jaxekf.engine.scalar_rules import REDUCERS
 from jaxekf.engine.schedule import name_of
 
 NAMES = frozenset({"dot_general", *REDUCERS})
-# AVX2 has 16 registers: 3 rows of 4 vectors leave room for the factors.
-_ROWS, _VECTORS_PER_ROW, _VECTORS_ALONE = 3, 4, 8
+# Ten running sums keep the multipliers busy, and leave 6 of AVX2's 16 registers for the factors.
+_ROWS, _VECTORS_PER_ROW = 5, 2
 _LONGEST_VECTOR = 64
 _MOST_LISTED_TERMS = 4
 
@@ -49,8 +49,8 @@ def _totals(
             return [apply(code, combine, totals[0], across(code, combine, terms))]
         return repeat(code, rest[0], lambda index, now: along((*inner, index), now), totals)
 
-    width = max([target.width, *(index.width for index in places[0])])
-    return along((), [code.widen(_neutral(combine, target.dtype), width)] * len(places))
+    widths = (max([target.width, *(index.width for index in place)]) for place in places)
+    return along((), [code.widen(_neutral(combine, target.dtype), width) for width in widths])
 
 
 def _merged(rank: int, *parts: tuple[Sequence[int], Sequence[Index]]) -> Place:
@@ -82,7 +82,11 @@ def _nonzero_terms(node: Node) -> np.ndarray | None:
 
 
 def _dot(node: Node, args: Sequence[Reader], target: Buffer, scratch: Scratch) -> None:
-    code, (inner, batch), listed = target.code, node.params["dimension_numbers"], _nonzero_terms(node)
+    code, (inner, batch), listed = (
+        target.code,
+        node.params["dimension_numbers"],
+        _nonzero_terms(node),
+    )
     ranks = [len(arg.shape) for arg in node.args]
     free = [[a for a in range(ranks[i]) if a not in (*inner[i], *batch[i])] for i in (0, 1)]
     readers, first, middle = list(args), len(batch[0]), len(batch[0]) + len(free[0])
@@ -114,7 +118,7 @@ def _dot(node: Node, args: Sequence[Reader], target: Buffer, scratch: Scratch) -
     if listed is not None and combine == "add":
         return fill(target, node.shape, lambda place: listed_terms(place, ()))
     is_matrix = math.prod(node.shape[:-1]) > 1
-    block = [_ROWS, elements_in(_VECTORS_PER_ROW if is_matrix else _VECTORS_ALONE, target)]
+    block = [_ROWS, elements_in(_VECTORS_PER_ROW * (1 if is_matrix else _ROWS), target)]
     sizes = [node.args[0].shape[axis] for axis in inner[0]]
     cover(target, node.shape, block, partial(_totals, target, combine, term, sizes))
     if copy is not None:

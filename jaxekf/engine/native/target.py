@@ -44,6 +44,7 @@ NATIVE = Target(
         "lt_to": partial(_in_total_order, lax.lt),
     },
     array_primitives=views.NAMES | sums.NAMES | set(arrays.ASSEMBLED),
+    most_scalars=8000,
     shares_loops=True,
     adds_up=True,
 )

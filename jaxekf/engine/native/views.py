@@ -1,6 +1,7 @@
 """Operations that need no memory: each element is worked out where it is read."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from jax import lax
@@ -9,11 +10,11 @@ from jaxekf.engine.graph import Node
 from jaxekf.engine.native import arithmetic
 from jaxekf.engine.native.arithmetic import apply, convert, select
 from jaxekf.engine.native.buffers import Index, Place, Reader
-from jaxekf.engine.native.ir import FLAG, INTEGER, Function, Register, constant
+from jaxekf.engine.native.ir import FLAG, INTEGER, Function, Register, Unsupported, constant
 from jaxekf.engine.schedule import name_of
 
 
-def fixed(place: Sequence[int]) -> Place:
+def fixed(place: Iterable[Any]) -> Place:
     return tuple(Index(int(index)) for index in place)
 
 
@@ -46,7 +47,9 @@ _MOVES: dict[str, Callable[[Node, Place], Place]] = {
     "rev": _reverse,
     "slice": _slice,
     "squeeze": _without_ones,
-    "transpose": lambda node, place: tuple(place[a] for a in np.argsort(node.params["permutation"])),
+    "transpose": lambda node, place: tuple(
+        place[a] for a in np.argsort(node.params["permutation"])
+    ),
 }
 
 
@@ -87,8 +90,8 @@ def _iota(code: Function, node: Node, _: Sequence[Reader], place: Place) -> Regi
 
 
 def _column(code: Function, node: Node, args: Sequence[Reader], place: Place) -> Register:
-    """Only for a fixed place."""
     lead = len(node.args[0].shape)
+    assert all(index.is_fixed for index in place[lead:]), "columns that a loop reads are stored"
     column = np.ravel_multi_index([i.fixed for i in place[lead:]], node.shape[lead:])
     return args[int(column)](place[:lead])
 
@@ -111,5 +114,7 @@ def element(code: Function, node: Node, args: Sequence[Reader], place: Place) ->
         return args[0](_MOVES[name](node, place))
     if name in _LOOKUPS:
         return _LOOKUPS[name](code, node, args, place)
+    if name not in arithmetic.RULES:
+        raise Unsupported(name)
     values = [read(_broadcast(arg.shape, place)) for arg, read in zip(node.args, args, strict=True)]
     return apply(code, name, *values, **node.params)

@@ -17,7 +17,7 @@ from jaxekf.core.continuous import ContinuousModel
 from jaxekf.core.gaussian import Belief, Gaussian
 from jaxekf.core.model import Model
 from jaxekf.core.status import Fault, Status
-from jaxekf.core.version import VERSION
+from jaxekf.core.version import VERSION as __version__  # noqa: F401
 from jaxekf.drivers.dataset import pad
 from jaxekf.drivers.result import Result
 from jaxekf.drivers.run import run
@@ -56,8 +56,6 @@ from jaxekf.transforms.gate import Gate
 from jaxekf.transforms.multiple_projection import MultipleProjection
 from jaxekf.transforms.project import Project
 from jaxekf.transforms.truncate import Truncate
-
-__version__ = VERSION
 
 __all__ = [
     "EKF",

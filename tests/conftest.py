@@ -24,7 +24,7 @@ def form(request):
 
 @pytest.fixture
 def compilations():
-    """A context in which every XLA compilation is listed."""
+    """A context in which every compilation is listed, by XLA or to machine code."""
 
     @contextlib.contextmanager
     def counting():

@@ -1,6 +1,6 @@
 """A plant's own linearisation along one of its trajectories."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -28,9 +28,7 @@ def linearize_plant(plant: Plant, x: StateVector, index: Count, now: Timeline) -
         experiment.plant.linearize_transition(belief, u, t, dt),
         experiment.plant.linearize_output(x, u, t),
     )
-    scale: Any = jnp.broadcast_to(
-        1 if experiment.noise_scale is None else experiment.noise_scale, (2,)
-    )
+    scale = plant.noise_scales
     R = multiplied(output.noise, scale[1] * reciprocal(dt, dt > 0) if plant.density else scale[1])
     present = ~jnp.isnan(output.value) & (dt > 0 if plant.density else True)
     C = jnp.where(present[:, None], output.jacobian, 0)

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxekf.core.covariance import Full
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.status import Fault
 from jaxekf.engine import map_runs
 from jaxekf.studies.experiment import Experiment
+from jaxekf.studies.plant import Moment
 from jaxekf.studies.simulation import as_seed, plant_of, run_numbers
 
 _BYTES_PER_BATCH = 2**26
@@ -31,19 +31,14 @@ def _trace_run(experiment: Experiment, seed: Any, run: Any) -> tuple[Any, Any, d
     plant = plant_of(experiment, seed, run)
     experiment = plant.experiment
     (filter,), truth = experiment.filters, experiment.plant
-    scale = jnp.broadcast_to(1 if experiment.noise_scale is None else experiment.noise_scale, (2,))
+    scale = plant.noise_scales
 
     def dynamics(model: Any, x: Any, u: Any, t: Any, dt: Any) -> Any:
         return model.drift(x, u, t) if filter.reads_density else model.transition(x, u, t, dt)
 
-    def step(carry: Any, now: Any) -> tuple[Any, Any]:
-        x, index, escaped, state, _ = carry
-        y, own, true = (
-            plant.measure(x, index, now),
-            plant.filter_clock(filter.model, index, now),
-            plant.clock(index, now),
-        )
-        escaped |= plant.has_escaped(x, y, index, now)
+    def step(carry: Any, moment: Moment) -> tuple[Any, Any]:
+        (state, _), (x, y, index, now, escaped) = carry, moment
+        own, true = plant.filter_clock(filter.model, index, now), plant.clock(index, now)
         state, record = filter.advance(state, y, *own)
         at, model, output = record.measured, filter.model, truth.linearize_output(x, true.u, true.t)
         if filter.reads_density:
@@ -76,11 +71,10 @@ def _trace_run(experiment: Experiment, seed: Any, run: Any) -> tuple[Any, Any, d
             seen["fading"] = record.final.extras["fading"]
         if record.final.pinned is not None:
             seen["D"] = record.final.pinned.normals
-        return (plant.move(x, index, now), index + 1, escaped, state, record.status), seen
+        return (state, record.status), seen
 
     state = filter.start(plant.filter_prior(), experiment.timeline.first_input)
-    start = (plant.first_state(), jnp.asarray(0), jnp.asarray(False), state, state.status)
-    (_, _, escaped, _, status), seen = lax.scan(step, start, experiment.timeline, experiment.steps)
+    escaped, (_, status), seen = plant.follow(step, (state, state.status))
     return escaped, status, seen
 
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxekf.analysis.along import Local, linearize_plant
 from jaxekf.core import linalg
@@ -15,6 +15,7 @@ from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import BaseModel
 from jaxekf.engine import Summed, map_runs
 from jaxekf.studies.experiment import Experiment, as_experiment
+from jaxekf.studies.plant import Moment
 from jaxekf.studies.simulation import as_seed, plant_of, run_numbers, run_range
 from jaxekf.transforms.constraints import LinearEquality
 
@@ -46,14 +47,11 @@ class CramerRao:
 def _along(experiment: Experiment, seed: Any, run: Any, observe: Any, items: Any) -> Any:
     plant = plant_of(experiment, seed, run)
 
-    def step(carry: Any, item: Any) -> tuple[Any, Any]:
-        (x, index), (now, own) = carry, item
-        return (plant.move(x, index, now), index + 1), observe(
-            linearize_plant(plant, x, index, now), own
-        )
+    def step(_: None, at: Moment) -> tuple[None, Any]:
+        own = jax.tree.map(lambda item: item[at.index], items)
+        return None, observe(linearize_plant(plant, at.x, at.index, at.now), own)
 
-    start = (plant.first_state(), jnp.asarray(0))
-    return lax.scan(step, start, (plant.experiment.timeline, items), experiment.steps)[1]
+    return plant.follow(step)[2]
 
 
 def _reference(experiment: Experiment, seed: Any) -> tuple[Local, Any]:

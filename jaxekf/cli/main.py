@@ -1,6 +1,7 @@
 """Arguments, printing and exit codes."""
 
 import argparse
+import os
 import sys
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -139,11 +140,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         options.action(options)
+        sys.stdout.flush()
     except KeyboardInterrupt as stop:
         if isinstance(stop, Interrupted) and stop.study is not None:
             print(stop.study)
         print("jaxekf: interrupted", file=sys.stderr)
         return 130
+    except BrokenPipeError:  # the reader has seen enough, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
         print(f"jaxekf: {error}", file=sys.stderr)
         return 2

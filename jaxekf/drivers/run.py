@@ -130,8 +130,8 @@ def run(
         times: `(steps,)` or `(runs, steps)`, passed as `t`. Without them `t` is the step's number.
         save: the fields of `Result` to keep. The status is always kept.
         lengths: the number of real steps in each run of a padded batch. Later steps are NaN.
-        plan: "vmap" runs plain `jax.vmap` instead of the engine. "scalar", "array" and "gpu"
-            force one of the engine's plans.
+        plan: "vmap" runs plain `jax.vmap` instead of the engine. "xla" leaves the engine's
+            work to XLA on a CPU too. "scalar", "array" and "gpu" force one of its plans.
 
     >>> from jaxekf import EKF, Gaussian, Model
     >>> walk = Model(lambda x, u, t: x, lambda x, u, t: x, Q=1, R=1)

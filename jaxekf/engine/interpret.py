@@ -30,6 +30,7 @@ _CALLS = {
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
     "remat2": "jaxpr",
 }
 _LARGEST_FOLDED = 2**14
@@ -118,6 +119,8 @@ class Interpreter:
         name, avals = eqn.primitive.name, [var.aval for var in eqn.invars]
         if name in _CALLS:
             return self.evaluate(eqn.params[_CALLS[name]], args)
+        if (plain := expansion(eqn)) is not None:
+            return self.evaluate(plain, args)
         if name in ("stop_gradient", "optimization_barrier"):
             return args
         if name == "add_any":
@@ -277,6 +280,14 @@ class Interpreter:
             outputs.append(results[carried:])
         columns = zip(zip(*outputs[::order], strict=True), jaxpr.out_avals[carried:], strict=True)
         return [*carry, *(self._call(_stack, ys, [aval] * len(ys))[0] for ys, aval in columns)]
+
+
+def expansion(eqn: Equation) -> Any:
+    """The jaxpr behind a high-level primitive of newer JAX, such as `custom_root`, or None."""
+    if eqn.primitive.name != "call_hi_primitive":
+        return None
+    shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
+    return jax.make_jaxpr(partial(eqn.primitive.to_lojax, **eqn.params))(*shapes)
 
 
 def _rows(xs: jax.Array) -> list[jax.Array]:

@@ -8,6 +8,7 @@ import jax
 from jax.extend import core
 from jax.interpreters import partial_eval
 
+from jaxekf.engine.interpret import expansion
 from jaxekf.engine.plans import Layout, Plan, lay_out
 from jaxekf.engine.targets import Target
 
@@ -68,7 +69,8 @@ def without_dead_code(closed: Any) -> Any:
 def _equations(jaxpr: Any) -> Iterator[Any]:
     for eqn in jaxpr.eqns:
         yield eqn
-        for inner in core.jaxprs_in_params(eqn.params):
+        plain = expansion(eqn)
+        for inner in core.jaxprs_in_params(eqn.params) if plain is None else [plain.jaxpr]:
             yield from _equations(inner)
 
 

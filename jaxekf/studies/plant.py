@@ -1,5 +1,6 @@
 """One run of the true system."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +26,16 @@ def _root(source: Any, covariance: Covariance) -> Any:
         if noise.varies(source)
         else covariance.root()
     )
+
+
+class Moment(NamedTuple):
+    """The plant at one step."""
+
+    x: StateVector
+    y: Vector
+    index: Count
+    now: Timeline
+    escaped: Flag  # at this step or before
 
 
 class Plant(NamedTuple):
@@ -53,15 +64,19 @@ class Plant(NamedTuple):
     def clock(self, index: Count, now: Timeline) -> Timeline:
         return Timeline(now.u, *clock(self.experiment.plant, index, now.t, now.dt))
 
+    @property
+    def noise_scales(self) -> Vector:
+        """The factors on Q and on R."""
+        scale = self.experiment.noise_scale
+        return jnp.broadcast_to(
+            jnp.ones((), self.experiment.dtype) if scale is None else scale, (2,)
+        )
+
     def _draw(self, purpose: Purpose, index: Count, size: int, substep: Any = 0) -> Vector:
         experiment = self.experiment
         sampler = (experiment.process_noise, experiment.measurement_noise)[purpose]
         drawn = self.stream.draw(purpose, index, size, experiment.dtype, sampler, substep)
-        if experiment.noise_scale is None:
-            return drawn
-        return drawn * linalg.safe_sqrt(
-            jnp.broadcast_to(experiment.noise_scale, (2,))[int(purpose)]
-        )
+        return drawn * linalg.safe_sqrt(self.noise_scales[int(purpose)])
 
     def measure(self, x: StateVector, index: Count, now: Timeline) -> Vector:
         model, (u, t, dt) = self.experiment.plant, self.clock(index, now)
@@ -114,17 +129,27 @@ class Plant(NamedTuple):
             return broken | call("escape", limit, x, *self.clock(index, now)[:2], dtype=bool).any()
         return broken if limit is None else broken | (jnp.abs(x) > limit).any()
 
-    def trajectory(self) -> tuple[Any, Any, Flag]:
-        """The states, the measurements, and whether the plant has escaped by each step."""
+    def follow(
+        self, visit: Callable[[Any, Moment], tuple[Any, Any]], first: Any = None
+    ) -> tuple[Flag, Any, Any]:
+        """`lax.scan(visit, first, moments)`, after whether the plant has escaped."""
 
         def step(carry: Any, now: Timeline) -> tuple[Any, Any]:
-            x, index, escaped = carry
+            x, index, escaped, own = carry
             y = self.measure(x, index, now)
             escaped |= self.has_escaped(x, y, index, now)
-            return (self.move(x, index, now), index + 1, escaped), (x, y, escaped)
+            own, seen = visit(own, Moment(x, y, index, now, escaped))
+            return (self.move(x, index, now), index + 1, escaped, own), seen
 
-        start = (self.first_state(), jnp.asarray(0), jnp.asarray(False))
-        return lax.scan(step, start, self.experiment.timeline, self.experiment.steps)[1]
+        start = (self.first_state(), jnp.asarray(0), jnp.asarray(False), first)
+        (*_, escaped, last), seen = lax.scan(
+            step, start, self.experiment.timeline, self.experiment.steps
+        )
+        return escaped, last, seen
+
+    def trajectory(self) -> tuple[Any, Any, Flag]:
+        """The states, the measurements, and whether the plant has escaped by each step."""
+        return self.follow(lambda _, moment: (None, (moment.x, moment.y, moment.escaped)))[2]
 
     def filter_clock(self, model: Any, index: Count, now: Timeline) -> Timeline:
         """A continuous filter keeps a continuous plant's time."""

@@ -3,15 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
 from jaxekf.core.aliases import Flag, Scalar, StateVector
 from jaxekf.core.status import Status
-from jaxekf.drivers.timeline import Timeline
 from jaxekf.engine import Summed
 from jaxekf.filters.record import Record
 from jaxekf.studies.experiment import Experiment
 from jaxekf.studies.nees import nees
+from jaxekf.studies.plant import Moment
 from jaxekf.studies.simulation import plant_of
 
 _DIVERGED_NEES = 1e4
@@ -66,12 +65,10 @@ def _observe(experiment: Experiment, x: StateVector, record: Record) -> dict[str
 
 def run_trial(experiment: Experiment, seed: Any, run: Any, keep_errors: bool) -> Trial:
     plant = plant_of(experiment, seed, run)
-    experiment, x = plant.experiment, plant.first_state()
+    experiment = plant.experiment
 
-    def step(carry: Any, now: Timeline) -> tuple[Any, Any]:
-        x, index, escaped, before = carry
-        y = plant.measure(x, index, now)
-        escaped |= plant.has_escaped(x, y, index, now)
+    def step(before: Any, moment: Moment) -> tuple[Any, Any]:
+        x, y, index, now, escaped = moment
         after, sums, errors = [], [], []
         for filter, (state, so_far) in zip(experiment.filters, before, strict=True):
             state, record = filter.advance(state, y, *plant.filter_clock(filter.model, index, now))
@@ -83,18 +80,15 @@ def run_trial(experiment: Experiment, seed: Any, run: Any, keep_errors: bool) ->
             )
             sums.append({name: jnp.where(counts, value, 0) for name, value in seen.items()})
             errors.append(jnp.where(counts, seen["error"], jnp.nan) if keep_errors else None)
-        return (plant.move(x, index, now), index + 1, escaped, after), (sums, errors)
+        return after, (sums, errors)
 
-    zero = jnp.zeros((), x.dtype)
-    blank = Outcome(jnp.zeros_like(x), jnp.zeros_like(x), zero, zero, Status.healthy())
+    zero, zeros = jnp.zeros((), experiment.dtype), jnp.zeros_like(experiment.prior.mean)
+    blank = Outcome(zeros, zeros, zero, zero, Status.healthy())
     starts = [
         (filter.start(plant.filter_prior(), experiment.timeline.first_input), blank)
         for filter in experiment.filters
     ]
-    start = (x, jnp.asarray(0), jnp.asarray(False), starts)
-    (_, _, escaped, ends), (sums, errors) = lax.scan(
-        step, start, experiment.timeline, experiment.steps
-    )
+    escaped, ends, (sums, errors) = plant.follow(step, starts)
 
     def has_diverged(outcome: Outcome) -> Flag:
         if experiment.divergence is None:

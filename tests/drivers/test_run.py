@@ -56,16 +56,17 @@ def test_engine_equals_vmap_on_random_models(seed):
     ys[rng.random(ys.shape) < 0.2 * (seed % 4)] = np.nan
     prior, plan = (
         jx.Gaussian(rng.normal(size=(70, n)), random_cov(rng, n)),
-        ("auto", "auto", "array", "gpu")[seed % 4],
+        ("auto", "xla", "array", "gpu")[seed % 4],
     )
     got, expected = (jx.run(filter, prior, ys, us, plan=p) for p in (plan, "vmap"))
     assert expected.status.ok.all()
     all_close(got, expected)
 
 
-def test_threads_keep_runs_in_order_and_in_the_callers_precision(float32):
+@pytest.mark.parametrize("plan", ["auto", "xla"])
+def test_threads_keep_runs_in_order_and_in_the_callers_precision(float32, plan):
     ys = jnp.arange(5001.0)[:, None, None] * jnp.ones((300, 1))
-    out = jx.run(jx.EKF(unit()), jx.Gaussian(0, 1), ys, save=("mean", "final"))
+    out = jx.run(jx.EKF(unit()), jx.Gaussian(0, 1), ys, save=("mean", "final"), plan=plan)
     assert (out.mean.dtype, out.cov, out.log_likelihood) == (np.float32, None, None)
     close(out.mean[:, 0, 0], np.arange(5001) / 2)
     close(out.final.mean, out.mean[:, -1])
@@ -226,7 +227,7 @@ jax.config.update("jax_enable_x64", True)
 assert jax.local_device_count() == 4
 model, prior, ys, us = curved(runs=4999, steps=20)
 expected = jx.run(jx.EKF(model), prior, ys, us, plan="vmap").mean
-for plan in ("auto", "gpu"):
+for plan in ("auto", "xla", "gpu"):
     close(jx.run(jx.EKF(model), prior, ys, us, plan=plan).mean, expected)
 """
     python("-c", script, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu")

@@ -103,16 +103,22 @@ def assert_same(got, expected, tolerance=1e-12):
         assert_allclose(a, b, rtol=tolerance, atol=tolerance)
 
 
-@pytest.mark.parametrize("plan", ["scalar", "array", "gpu"])
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_equals_vmap(name, plan):
+def test_equals_vmap(name):
+    def mapped(x, w, plan):
+        return map_runs(FUNCTIONS[name], PerRun(x), w, runs=len(x), plan=plan)
+
     expected = jax.jit(jax.vmap(FUNCTIONS[name], (0, None)))(X, W)
-    assert_same(map_runs(FUNCTIONS[name], PerRun(X), W, runs=len(X), plan=plan), expected)
+    for plan in ("scalar", "array", "xla", "gpu"):
+        assert_same(mapped(X, W, plan), expected)
+    assert_same(jax.jit(mapped, static_argnums=2)(X, W, "array"), expected)
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_single_run(name):
-    assert_same(map_runs(FUNCTIONS[name], X[0], W, runs=None), jax.jit(FUNCTIONS[name])(X[0], W))
+    expected = jax.jit(FUNCTIONS[name])(X[0], W)
+    for plan in ("auto", "xla"):
+        assert_same(map_runs(FUNCTIONS[name], X[0], W, runs=None, plan=plan), expected)
 
 
 def recurrence(x, w):
@@ -120,7 +126,7 @@ def recurrence(x, w):
     return last, Summed((path, x.sum(), (x > 0).astype("int32")))
 
 
-@pytest.mark.parametrize("plan", ["auto", "gpu"])
+@pytest.mark.parametrize("plan", ["auto", "xla", "gpu"])
 @pytest.mark.parametrize("runs", [1, 3, 70, 2500])
 def test_padding_never_enters_a_sum(runs, plan):
     x = np.random.default_rng(runs).normal(size=(runs, 4))

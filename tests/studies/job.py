@@ -1,6 +1,7 @@
 """A study as a separate process, for the tests that kill it or run several.
 
 Usage: job.py OUT [checkpoint=FILE] [die=mid-write|after-round|interrupt] [process=I port=P]
+              [plan=PLAN]
 """
 
 import os
@@ -41,7 +42,7 @@ def die_in_second_write(dump, calls):
     return dying
 
 
-def main(out, checkpoint=None, die=None, process=None, port=None):
+def main(out, checkpoint=None, die=None, process=None, port=None, plan="auto"):
     jax.config.update("jax_enable_x64", True)
     if process is not None:
         # Left alone, Gloo listens on whatever address the host's name has.
@@ -62,7 +63,12 @@ def main(out, checkpoint=None, die=None, process=None, port=None):
 
     seconds = 1e9 if die == "interrupt" else 0
     jx.monte_carlo(
-        experiment(), **OPTIONS, until=until, checkpoint=checkpoint, checkpoint_seconds=seconds
+        experiment(),
+        **OPTIONS,
+        plan=plan,
+        until=until,
+        checkpoint=checkpoint,
+        checkpoint_seconds=seconds,
     ).save(out)
 
 

@@ -161,7 +161,7 @@ def test_a_stopped_study_resumes_to_the_same_bits(whole, tmp_path, how):
 
 
 def test_four_devices(whole, tmp_path):
-    code, _, errors = finish(start_job(tmp_path / "out.npz", JAX_NUM_CPU_DEVICES="4"))
+    code, _, errors = finish(start_job(tmp_path / "out.npz", "plan=xla", JAX_NUM_CPU_DEVICES="4"))
     assert code == 0, errors
     assert_same(jx.load(tmp_path / "out.npz"), whole)
 

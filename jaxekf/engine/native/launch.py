@@ -19,9 +19,10 @@ from jaxekf.engine.native.target import NATIVE
 from jaxekf.engine.program import Program
 from jaxekf.engine.threads import core_count, on_all_cores
 
-# A chunk takes about a millisecond. Its size does not depend on the cores, so nor does a sum.
-_CHUNK_OPERATIONS = 2 * 10**7
-# `jit` hands over small arrays seven times as fast as `device_put`, but it copies them.
+# A chunk takes a millisecond or more. Its size does not depend on the cores, so nor does a sum.
+_CHUNK_OPERATIONS, _MOST_CHUNKS = 2 * 10**7, 512
+# `jit` hands over arrays seven times as fast as `device_put`, which a short single run feels.
+# But it copies them, and compiles for each shape.
 _MOST_BYTES_COPIED = 2**17
 _copied = jax.jit(lambda arrays: arrays)
 
@@ -62,7 +63,9 @@ def _as_argument(arg: Any, aval: Any, lead: tuple[int, ...]) -> np.ndarray:
 
 def launch(kernel: Kernel, program: Program, runs: int | None, args: Sequence[Any]) -> list[Any]:
     lead, count = ((), 1) if runs is None else ((runs,), runs)
-    size = kernel.lanes * math.ceil(_CHUNK_OPERATIONS / kernel.work / kernel.lanes)
+    size = kernel.lanes * math.ceil(
+        max(_CHUNK_OPERATIONS / kernel.work, count / _MOST_CHUNKS) / kernel.lanes
+    )
     threads = min(core_count(), math.ceil(count / size))
     working = kernel.shared_bytes + threads * kernel.scratch_bytes
     memory.require(working, "Most of that is held while a run is computed: use fewer steps.")
@@ -97,5 +100,6 @@ def launch(kernel: Kernel, program: Program, runs: int | None, args: Sequence[An
         for i in summed:
             arrays[i][...] = totals[i]
     outputs = arrays[len(args) : -1]
-    is_small = sum(output.nbytes for output in outputs) <= _MOST_BYTES_COPIED
-    return _copied(outputs) if is_small else jax.device_put(outputs, may_alias=True)
+    if runs is None and sum(output.nbytes for output in outputs) <= _MOST_BYTES_COPIED:
+        return _copied(outputs)
+    return jax.device_put(outputs, may_alias=True)

@@ -4,6 +4,7 @@ import ctypes
 import platform
 import time
 from collections.abc import Callable, Mapping
+from importlib.util import find_spec
 from typing import Any
 
 import jax
@@ -11,7 +12,9 @@ import jax
 from jaxekf.engine.native.ir import INTEGER, POINTER, Function, Register
 
 # Elsewhere the code has never been run, so XLA does the work.
-AVAILABLE = (platform.system(), platform.machine()) == ("Linux", "x86_64")
+AVAILABLE = (platform.system(), platform.machine()) == ("Linux", "x86_64") and bool(
+    find_spec("llvmlite")
+)
 
 TABLE, SCRATCH = Register("%table", POINTER), Register("%scratch", POINTER)
 FIRST, STOP = Register("%first", INTEGER), Register("%stop", INTEGER)
@@ -48,15 +51,18 @@ def compile_functions(functions: Mapping[str, Function]) -> dict[str, Callable[.
     """
     from llvmlite import binding as llvm
 
-    started = time.perf_counter()
+    started, text = time.perf_counter(), _module_text(functions)
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    module = llvm.parse_assembly(_module_text(functions), llvm.create_context())
-    module.verify()
     machine = llvm.Target.from_default_triple().create_target_machine(
         llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten(), jit=True
     )
-    engine = llvm.create_mcjit_compiler(module, machine)
+    # Closed here and in this order: the garbage collector might free the context first.
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        module.verify()
+        machine_code = machine.emit_object(module)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
     engine.finalize_object()
     compiled: dict[str, Any] = {n: _C_SIGNATURE(engine.get_function_address(n)) for n in functions}
     for function in compiled.values():

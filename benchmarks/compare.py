@@ -25,6 +25,7 @@ _AGREEMENT = {"float64": 1e-4, "float32": 1e-2}
 # The slow peers get at most this many runs. Their time a run does not fall with more.
 _MOST_RUNS = {"cuthbert": 256, "filterpy": 2}
 _PEERS = ("dynamax", "cuthbert", "filterpy")
+_WAYS = {"": peers.ours, "under jit": peers.ours_jitted, "by XLA": peers.ours_by_xla}
 
 
 @dataclass
@@ -81,10 +82,12 @@ def _label(problem: Problem) -> str:
     return f"{problem.name}, n = {len(problem.start)}, {problem.steps:,} steps"
 
 
-def filtering(problem: Problem, runs: int, target: str = "", precision: str = "float64") -> Row:
+def filtering(
+    problem: Problem, runs: int, target: str = "", precision: str = "float64", way: str = ""
+) -> Row:
     with jax.enable_x64(precision == "float64"):
         ys = problem.data(None if runs == 1 else runs)
-        works, counts = {"jaxekf": partial(peers.ours(problem), ys)}, {"jaxekf": runs}
+        works, counts = {"jaxekf": partial(_WAYS[way](problem), ys)}, {"jaxekf": runs}
         for name in _PEERS if precision == "float64" and problem.steps <= 500 else _PEERS[:2]:
             counts[name] = min(runs, _MOST_RUNS.get(name, runs))
             works[name] = partial(
@@ -105,7 +108,7 @@ def filtering(problem: Problem, runs: int, target: str = "", precision: str = "f
             turns=3 if target else 1,
         )
     each = {name: best.get(name, np.nan) / counts[name] / problem.steps * 1e9 for name in works}
-    return Row(_label(problem), precision, runs, each, seconds, target)
+    return Row(_label(problem) + f", {way}" * bool(way), precision, runs, each, seconds, target)
 
 
 def _special(work: str, works: dict[str, Any], target: str, same: bool = False) -> Row:
@@ -164,15 +167,20 @@ def rows(quick: bool) -> Iterator[Row]:
         (problems.drug(50), 100_000),
         (problems.pendulum(), 4096),
         (problems.pendulum(100_000), 1),
+        (problems.pendulum(50), 1),
         (problems.lorenz(12), 1),
         (problems.lorenz(40), 1),
         (problems.lorenz(40), 128),
         (problems.dense(4, linear=True), 4096),
         (problems.dense(20, linear=True), 1024),
+        (problems.dense(40, linear=True), 1024),
         (problems.dense(20, linear=False), 256),
         (problems.dense(40, linear=False), 1),
     ]:
         yield filtering(problem, runs)
+    yield filtering(problems.pendulum(50), 1, way="under jit")
+    yield filtering(problems.drug(), 4096, way="under jit")
+    yield filtering(problems.drug(), 4096, way="by XLA")
     for problem, runs in [
         (problems.drug(), 4096),
         (problems.radar(), 4096),
@@ -249,7 +257,7 @@ def main() -> None:
     if options.memory_of:
         return peak_memory(options.memory_of)
     options.out.mkdir(parents=True, exist_ok=True)
-    found, caption = [], machine(*_PEERS)
+    found, caption = [], machine("llvmlite", *_PEERS)
     for row in rows(options.quick):
         print(*row.cells(), sep=" | ", file=sys.stderr, flush=True)
         found.append(row)

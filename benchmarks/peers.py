@@ -29,9 +29,17 @@ def _matrices(problem: Problem) -> tuple[Any, Any, Any, Any]:
     return mean, problem.variance * jnp.eye(len(mean)), jnp.diag(q), jnp.diag(r)
 
 
-def ours(problem: Problem) -> Runner:
+def ours(problem: Problem, plan: Any = "auto") -> Runner:
     ekf = jx.EKF(problem.model)
-    return lambda ys: jx.run(ekf, problem.prior, ys, save=("mean",)).mean
+    return lambda ys: jx.run(ekf, problem.prior, ys, save=("mean",), plan=plan).mean
+
+
+def ours_jitted(problem: Problem) -> Runner:
+    return jax.jit(ours(problem))
+
+
+def ours_by_xla(problem: Problem) -> Runner:
+    return ours(problem, "xla")
 
 
 def ours_final(problem: Problem) -> Runner:

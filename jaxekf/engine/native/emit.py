@@ -57,7 +57,7 @@ class Emitter:
         routes = route(writes, self._readers)
         roots, loops = {*wanted, *routes.sources}, [result.args[0] for result in routes.by_step]
         found = reachable([*roots, *loops], lambda node: node not in self._readers)
-        nodes = [node for node in found if node not in self._readers]
+        nodes = storage.in_order([node for node in found if node not in self._readers], roots)
         stored = storage.stored_arrays(nodes, roots)
         ends = storage.last_readers(nodes, roots, stored)
         owned: dict[Node, list[Buffer]] = {}

@@ -1,6 +1,6 @@
-"""Decide which arrays are kept in memory, and for how long."""
+"""Decide when each value is computed, which arrays are kept in memory, and for how long."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 
 from jaxekf.engine.graph import Node
@@ -14,6 +14,17 @@ _LONGEST_CHAIN = 48
 def is_view(node: Node) -> bool:
     name = name_of(node)
     return views.only_moves(node) if name == "reshape" else name in views.NAMES
+
+
+def in_order(nodes: Sequence[Node], roots: Collection[Node]) -> list[Node]:
+    """A scalar with one use waits for it, so that it does not hold a register meanwhile."""
+    uses = Counter([*roots, *roots, *(arg for node in nodes for arg in node.args)])
+    due = {node: node.serial for node in nodes}
+    for node in reversed(nodes):
+        for arg in node.args:
+            if arg in due and uses[arg] == 1 and not arg.shape and is_view(arg):
+                due[arg] = due[node]
+    return sorted(nodes, key=due.__getitem__)
 
 
 def stored_arrays(nodes: Sequence[Node], roots: Collection[Node]) -> set[Node]:

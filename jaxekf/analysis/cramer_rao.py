@@ -48,8 +48,8 @@ def _along(experiment: Experiment, seed: Any, run: Any, observe: Any, items: Any
     plant = plant_of(experiment, seed, run)
 
     def step(_: None, at: Moment) -> tuple[None, Any]:
-        own = jax.tree.map(lambda item: item[at.index], items)
-        return None, observe(linearize_plant(plant, at.x, at.index, at.now), own)
+        own = jax.tree.map(lambda item: item[at.number], items)
+        return None, observe(linearize_plant(plant, at.x, at.number, at.now), own)
 
     return plant.follow(step)[2]
 

@@ -10,8 +10,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxekf.engine import memory
+from jaxekf.engine.constants import is_number
 from jaxekf.engine.hints import jit
-from jaxekf.engine.native.launch import kernel_for, launch
+from jaxekf.engine.native.launch import kernel_for, launch, launch_from_xla
+from jaxekf.engine.native.target import NATIVE
 from jaxekf.engine.program import Program
 from jaxekf.engine.targets import xla
 from jaxekf.engine.threads import core_count, in_threads
@@ -82,6 +84,16 @@ def execute(*args: Any, program: Program, runs: int | None) -> Sequence[Any]:
     if for_cpu and (kernel := kernel_for(program, runs)):
         return launch(kernel, program, runs, args)
     return _by_xla(program, runs, args, for_cpu, devices)
+
+
+def under_jit(*args: Any, program: Program, runs: int | None, may_call_back: bool) -> Sequence[Any]:
+    """On a CPU, large batches go to the machine code. XLA starts small ones sooner."""
+    if may_call_back and program.plan not in ("xla", "gpu") and runs is not None and runs > 1:
+        plain = all(is_number(arg.dtype) for arg in args)
+        is_long = runs * program.layout(True, NATIVE).work >= _BRIEF_OPERATIONS
+        if plain and is_long and (kernel := kernel_for(program, runs)):
+            return launch_from_xla(kernel, program, runs, *args)
+    return on_one_device(*args, program=program, runs=runs, for_cpu=True)
 
 
 def _by_xla(

@@ -16,7 +16,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxekf.engine.dispatch import execute
+from jaxekf.engine.dispatch import execute, under_jit
 from jaxekf.engine.program import Program
 from jaxekf.engine.tiles import on_one_device
 
@@ -27,15 +27,20 @@ map_runs_p.def_impl(execute)
 
 @map_runs_p.def_abstract_eval
 def _shapes(*_: Any, program: Program, runs: int | None) -> list[ShapedArray]:
-    lead = () if runs is None else (runs,)
-    return [
-        ShapedArray(aval.shape if summed else (*lead, *aval.shape), aval.dtype)
-        for aval, summed in zip(program.jaxpr.out_avals, program.summed, strict=True)
-    ]
+    return [ShapedArray(*result) for result in program.results(runs)]
+
+
+def _lower_for_cpu(context: Any, *args: Any, program: Program, runs: int | None) -> Any:
+    # An export must stand alone, and each of several devices would do all the runs.
+    may_call_back = (
+        not context.module_context.lowering_parameters.for_export and jax.device_count() == 1
+    )
+    inside = partial(under_jit, program=program, runs=runs, may_call_back=may_call_back)
+    return mlir.lower_fun(inside)(context, *args)
 
 
 mlir.register_lowering(map_runs_p, mlir.lower_fun(partial(on_one_device, for_cpu=False)))
-mlir.register_lowering(map_runs_p, mlir.lower_fun(partial(on_one_device, for_cpu=True)), "cpu")
+mlir.register_lowering(map_runs_p, _lower_for_cpu, "cpu")
 
 
 def _pick(items: Sequence[Any], chosen: Sequence[bool], wanted: bool = True) -> list[Any]:

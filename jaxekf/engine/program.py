@@ -44,6 +44,16 @@ class Program:
     def __repr__(self) -> str:
         return f"Program(plan={self.plan!r})"
 
+    def results(self, runs: int | None) -> list[tuple[tuple[int, ...], Any]]:
+        """The shape and type of each result of so many runs."""
+        lead, pairs = (
+            () if runs is None else (runs,),
+            zip(self.jaxpr.out_avals, self.summed, strict=True),
+        )
+        return [
+            (aval.shape if summed else (*lead, *aval.shape), aval.dtype) for aval, summed in pairs
+        ]
+
     def remember(self, key: Any, make: Callable[[], T]) -> T:
         """Keep something derived from this program for as long as the program lives."""
         if key not in self._derived:

@@ -1,8 +1,9 @@
 """Work in threads that keep the caller's JAX settings."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any, TypeVar
 
@@ -21,9 +22,16 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(core_count(), "jaxekf")
 
 
-def on_all_cores(work: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+def on_all_cores(work: Callable[[Any], T], items: Iterable[Any]) -> Generator[T, None, None]:
     """`in_threads`, for work that uses neither JAX nor further threads."""
-    return _pool(os.getpid()).map(work, items)
+    pool, pending = _pool(os.getpid()), deque[Future[T]]()
+    try:
+        pending.extend(pool.submit(work, item) for item in items)
+        while pending:
+            yield pending[0].result()
+            pending.popleft()
+    finally:  # what has begun may write to memory that the caller is about to free
+        wait([future for future in pending if not future.cancel()])
 
 
 def in_threads(work: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:

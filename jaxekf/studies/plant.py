@@ -33,7 +33,7 @@ class Moment(NamedTuple):
 
     x: StateVector
     y: Vector
-    index: Count
+    number: Count
     now: Timeline
     escaped: Flag  # at this step or before
 

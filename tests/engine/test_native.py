@@ -122,7 +122,7 @@ def random_program(seed):
     return program, n
 
 
-@pytest.mark.parametrize("seed", range(int(__import__("os").environ.get("N", 24))))
+@pytest.mark.parametrize("seed", range(24))
 def test_random_programs(seed):
     program, n = random_program(seed)
     w, *x = np.random.default_rng(seed).normal(size=(12, n, n))
@@ -146,6 +146,27 @@ def test_no_bit_depends_on_the_lane_or_the_cores(monkeypatch):
     monkeypatch.setattr(launch, "core_count", lambda: 7)
     assert_array_equal(map_runs(chaotic, PerRun(x), runs=len(x))[1], total)
     assert_allclose(total, last.sum(0), rtol=1e-13)
+
+
+def test_a_long_batch_under_jit_gets_the_same_bits_and_can_be_exported():
+    x = np.random.default_rng(0).uniform(size=(1003, 2))
+    expected = map_runs(chaotic, PerRun(x), runs=len(x))
+    jitted = jax.jit(lambda x: map_runs(chaotic, PerRun(x.T), runs=1003))
+    assert "callback" in jitted.lower(x.T).as_text()
+    assert_same(jitted(x.T), expected, 0)
+    assert "stablehlo.while" in jax.export.export(jitted)(x.T).mlir_module()
+
+
+def test_a_gradient_of_a_long_batch_under_jit():
+    def loss(rate, x, plan):
+        def one(x):
+            return Summed(lax.scan(lambda c, _: (jnp.sin(rate * c) + x, c), x, length=500)[1])
+
+        return (map_runs(one, PerRun(x), runs=len(x), plan=plan) ** 2).sum()
+
+    x, gradient = np.linspace(0, 1, 2000), jax.jit(jax.grad(loss, (0, 1)), static_argnums=2)
+    assert "callback" in gradient.lower(0.5, x, "auto").as_text()
+    assert_same(gradient(0.5, x, "auto"), gradient(0.5, x, "vmap"), 1e-10)
 
 
 def test_subnormal_numbers_are_flushed_only_inside():

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
 from jaxekf.engine import memory
 from jaxekf.engine.native import machine
@@ -61,27 +62,27 @@ def _as_argument(arg: Any, aval: Any, lead: tuple[int, ...]) -> np.ndarray:
     return array
 
 
-def launch(kernel: Kernel, program: Program, runs: int | None, args: Sequence[Any]) -> list[Any]:
+def _fill(
+    kernel: Kernel,
+    program: Program,
+    runs: int | None,
+    args: Sequence[Any],
+    outputs: Sequence[np.ndarray],
+) -> None:
     lead, count = ((), 1) if runs is None else ((runs,), runs)
-    size = kernel.lanes * math.ceil(
-        max(_CHUNK_OPERATIONS / kernel.work, count / _MOST_CHUNKS) / kernel.lanes
-    )
+    wanted = max(_CHUNK_OPERATIONS / kernel.work, count / _MOST_CHUNKS)
+    size = kernel.lanes * math.ceil(wanted / kernel.lanes)
     threads = min(core_count(), math.ceil(count / size))
     working = kernel.shared_bytes + threads * kernel.scratch_bytes
     memory.require(working, "Most of that is held while a run is computed: use fewer steps.")
 
     given = zip(args, program.jaxpr.in_avals, program.per_run, strict=True)
-    results = list(zip(program.jaxpr.out_avals, program.summed, strict=True))
-    arrays = [
-        *(_as_argument(arg, aval, lead * each) for arg, aval, each in given),
-        *(memory.empty(a.shape if adds else (*lead, *a.shape), a.dtype) for a, adds in results),
-        memory.empty((kernel.shared_bytes,), np.uint8),
-    ]
+    arguments = [_as_argument(arg, aval, lead * each) for arg, aval, each in given]
+    arrays = [*arguments, *outputs, memory.empty((kernel.shared_bytes,), np.uint8)]
     addresses, local = [array.ctypes.data for array in arrays], threading.local()
-    summed = [place for place, (_, adds) in enumerate(results, len(args)) if adds]
+    summed = [place for place, adds in enumerate(program.summed, len(args)) if adds]
 
     def call(stage: str, first: int) -> dict[int, np.ndarray]:
-        """It refers to the kernel and the arrays, so they outlive a caller that is interrupted."""
         if not hasattr(local, "scratch"):
             local.scratch = memory.empty((kernel.scratch_bytes,), np.uint8)
         table = (ctypes.c_void_p * len(arrays))(*addresses)
@@ -92,14 +93,28 @@ def launch(kernel: Kernel, program: Program, runs: int | None, args: Sequence[An
         return sums
 
     totals, firsts, tiles = call("shared", 0), range(0, count, size), partial(call, "tiles")
-    chunks: Any = on_all_cores(tiles, firsts) if threads > 1 else (tiles(at) for at in firsts)
+    chunks = on_all_cores(tiles, firsts) if threads > 1 else (tiles(at) for at in firsts)
     with closing(chunks), np.errstate(all="ignore"):
         for sums in chunks:
             for i in summed:
                 totals[i] += sums[i]
         for i in summed:
             arrays[i][...] = totals[i]
-    outputs = arrays[len(args) : -1]
+
+
+def launch(kernel: Kernel, program: Program, runs: int | None, args: Sequence[Any]) -> list[Any]:
+    outputs = [memory.empty(*result) for result in program.results(runs)]
+    _fill(kernel, program, runs, args, outputs)
     if runs is None and sum(output.nbytes for output in outputs) <= _MOST_BYTES_COPIED:
         return _copied(outputs)
     return jax.device_put(outputs, may_alias=True)
+
+
+def launch_from_xla(kernel: Kernel, program: Program, runs: int, *args: Any) -> list[Any]:
+    """`launch` inside a caller's `jit`, on XLA's own buffers."""
+
+    def callback(_: Any, outputs: Sequence[Any], *given: Any) -> None:
+        _fill(kernel, program, runs, [*map(np.asarray, given)], [*map(np.asarray, outputs)])
+
+    shapes = [jax.ShapeDtypeStruct(*result) for result in program.results(runs)]
+    return buffer_callback(callback, shapes)(*args)

@@ -141,27 +141,23 @@ def gather_sources(shape: Sequence[int], indices: np.ndarray, **params: Any) -> 
     return np.moveaxis(sources, range(len(batch), sources.ndim), numbers.offset_dims)
 
 
-def scatter_targets(
-    shape: Sequence[int], indices: np.ndarray, update_shape: Sequence[int], **params: Any
-) -> np.ndarray:
-    """The flat place in the operand that each update of a scatter goes to, or -1 if dropped."""
+def as_gather(rank: int, update_shape: Sequence[int], **params: Any) -> dict[str, Any]:
+    """The parameters of the gather that reads the places which a scatter writes."""
     numbers = params["dimension_numbers"]
     dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
     window = (update_shape[axis] for axis in numbers.update_window_dims)
     clipped = params["mode"] == lax.GatherScatterMode.CLIP
-    return gather_sources(
-        shape,
-        indices,
-        dimension_numbers=lax.GatherDimensionNumbers(
+    return {
+        "dimension_numbers": lax.GatherDimensionNumbers(
             numbers.update_window_dims,
             numbers.inserted_window_dims,
             numbers.scatter_dims_to_operand_dims,
             numbers.operand_batching_dims,
             numbers.scatter_indices_batching_dims,
         ),
-        slice_sizes=[1 if axis in dropped else next(window) for axis in range(len(shape))],
-        mode=params["mode"] if clipped else lax.GatherScatterMode.FILL_OR_DROP,
-    )
+        "slice_sizes": [1 if axis in dropped else next(window) for axis in range(rank)],
+        "mode": params["mode"] if clipped else lax.GatherScatterMode.FILL_OR_DROP,
+    }
 
 
 def is_number(dtype: Any) -> bool:

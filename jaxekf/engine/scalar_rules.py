@@ -31,7 +31,7 @@ _ACCUMULATORS = {
     "cummax": lax.max_p,
     "cummin": lax.min_p,
 }
-_SCATTERS = {
+SCATTERS = {
     "scatter": None,
     "scatter-add": lax.add_p,
     "scatter-sub": lax.sub_p,
@@ -86,8 +86,9 @@ def _gather(graph: Graph, x: np.ndarray, indices: np.ndarray, **params: Any) -> 
 def _scatter(
     graph: Graph, name: str, x: np.ndarray, indices: np.ndarray, updates: np.ndarray, **params: Any
 ) -> np.ndarray:
-    op, result = _SCATTERS[name], list(x.flat)
-    targets = constants.scatter_targets(x.shape, indices, updates.shape, **params)
+    op, result = SCATTERS[name], list(x.flat)
+    lookup = constants.as_gather(x.ndim, updates.shape, **params)
+    targets = constants.gather_sources(x.shape, indices, **lookup)
     for target, update in zip(targets.flat, updates.flat, strict=True):
         if target >= 0:
             result[target] = update if op is None else _binary(graph, op)(result[target], update)
@@ -104,7 +105,7 @@ def apply(graph: Graph, eqn: Equation, args: list[np.ndarray]) -> Any:
         if any(index is None for index in indices):
             return None
         return constants.STRUCTURAL[name](*args[:first], *indices, **params)
-    if any(arg.size == 0 for arg in args if name not in _SCATTERS and name != "gather"):
+    if any(arg.size == 0 for arg in args if name not in SCATTERS and name != "gather"):
         return None
     if name == "convert_element_type":
         params = params | {"weak_type": False}
@@ -120,6 +121,6 @@ def apply(graph: Graph, eqn: Equation, args: list[np.ndarray]) -> Any:
         return _gather(graph, args[0], at, **params)
     # `x.at[i].apply(f)` is a "scatter" with an update function.
     applies_function = name == "scatter" and params["update_jaxpr"] is not None
-    if name in _SCATTERS and not applies_function and (at := as_constant(args[1])) is not None:
+    if name in SCATTERS and not applies_function and (at := as_constant(args[1])) is not None:
         return _scatter(graph, name, args[0], at, args[2], **params)
     return None

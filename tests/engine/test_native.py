@@ -108,6 +108,9 @@ def random_program(seed):
         lambda a, b: a.at[1:, 0].add(b[0, 1:]) + jnp.cumsum(b[0]) / n,
         lambda a, b: jnp.outer(jnp.sin(a[0]), (b > 0).any(1)) + jnp.tri(n) * (a[0] @ b[:, 0]) / n,
         lambda a, b: lax.scan(lambda c, _: (c[::-1], c[0].sum(0)), (a, b.T), length=n)[1] / n + b,
+        lambda a, b: a.at[order].add(b) / n + b.at[jnp.argmax(a, 0), order].max(a[0]),
+        lambda a, b: a.at[2 * jnp.argmin(b[0])].set(b[1]) * jnp.take(b[0], 2 * order, fill_value=1),
+        lambda a, b: jnp.concatenate(jnp.split(a, [1], 1)[::-1], 1) + sum(jnp.unstack(b)) / n,
         filter_like,
         until_small,
     ]

@@ -10,11 +10,14 @@ from itertools import product
 
 import numpy as np
 
+from jaxekf.engine.constants import as_gather
 from jaxekf.engine.graph import Node
-from jaxekf.engine.native.arithmetic import apply
+from jaxekf.engine.native.arithmetic import apply, select
 from jaxekf.engine.native.buffers import Buffer, Index, Place, Reader
 from jaxekf.engine.native.ir import Function, Register, Unsupported, constant
-from jaxekf.engine.native.views import clamped, fixed
+from jaxekf.engine.native.views import clamped, fixed, looked_up
+from jaxekf.engine.scalar_rules import SCATTERS
+from jaxekf.engine.schedule import name_of
 
 VECTOR_BYTES = 32
 _VECTORS_PER_PASS = 4
@@ -141,7 +144,29 @@ def _update_slice(node: Node, args: Sequence[Reader], target: Buffer) -> None:
     fill(target.part(corner, range(len(corner))), node.args[1].shape, args[1])
 
 
+def _scatter(node: Node, args: Sequence[Reader], target: Buffer) -> None:
+    code, shape, combine = target.code, node.args[2].shape, SCATTERS[name_of(node)]
+    if combine is None and node.params["update_jaxpr"] is not None:
+        raise Unsupported("a scatter that applies a function")
+    fill(target, node.shape, args[0])
+    lookup = as_gather(len(node.shape), shape, **node.params)
+
+    def along(place: Place) -> Carried:
+        """One element at a time, since two may go to the same place."""
+        if len(place) < len(shape):
+            return repeat(code, shape[len(place)], lambda index, _: along((*place, index)))
+        goal, inside = looked_up(code, node.shape, args[1], place, **lookup)
+        old, update = target(goal), args[2](place)
+        new = update if combine is None else apply(code, combine.name, old, update)
+        target.store(goal, select(code, inside, new, old))
+        return ()
+
+    if 0 not in node.shape:
+        along(())
+
+
 ASSEMBLED = {
+    **dict.fromkeys(SCATTERS, _scatter),
     "columns": join,
     "concatenate": _concatenate,
     "dynamic_update_slice": _update_slice,

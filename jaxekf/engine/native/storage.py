@@ -9,6 +9,8 @@ from jaxekf.engine.schedule import name_of, stored_nodes
 
 # Reading through a chain of views is recursive, and Python's stack is short.
 _LONGEST_CHAIN = 48
+# Each fixed place that is read gets its own copy of a view's instructions.
+_MOST_PICKS = 8
 
 
 def is_view(node: Node) -> bool:
@@ -29,10 +31,13 @@ def in_order(nodes: Sequence[Node], roots: Collection[Node]) -> list[Node]:
 
 def stored_arrays(nodes: Sequence[Node], roots: Collection[Node]) -> set[Node]:
     """Which of `nodes`, given arguments first, get memory of their own."""
-    swept = set(roots)  # read by a loop, and not just at a few fixed places
+    swept = set(roots)  # read by a loop, and not just at fixed places
+    picks: Counter[Node] = Counter()  # how often it is read at a fixed place
     for node in reversed(nodes):
         if not views.only_moves(node) or (node in swept and node.shape):
             swept.update(node.args)
+        else:
+            picks[node.args[0]] += picks[node] or 1
     worthwhile, stored = stored_nodes(nodes, roots), set()
     chain: dict[Node, int] = {}
     for node in nodes:
@@ -40,6 +45,7 @@ def stored_arrays(nodes: Sequence[Node], roots: Collection[Node]) -> set[Node]:
             continue
         length = 1 + max((chain.get(arg, 0) for arg in node.args), default=0)
         costly = node in worthwhile or length > _LONGEST_CHAIN
+        costly |= picks[node] > _MOST_PICKS and not views.only_moves(node)
         if node.op == "columns":
             costly = node in swept
         if not is_view(node) or (node.shape and costly):

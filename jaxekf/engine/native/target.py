@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any
 
 import jax.numpy as jnp
@@ -34,6 +35,15 @@ def _in_total_order(compare: Callable[..., Array], *args: Array) -> Array:
     return compare(*map(rank, args))
 
 
+def _split(x: Array, sizes: Sequence[int], axis: int) -> list[Array]:
+    ends = pairwise(accumulate(map(int, sizes), initial=0))
+    return [lax.slice_in_dim(x, start, stop, axis=axis) for start, stop in ends]
+
+
+def _unstack(x: Array, axis: int) -> list[Array]:
+    return [lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis])]
+
+
 NATIVE = Target(
     simd_functions=elementary.ALL,
     rewrites={
@@ -42,6 +52,8 @@ NATIVE = Target(
         "le_to": partial(_in_total_order, lax.le),
         "logistic": lambda x, **_: 1 / (1 + jnp.exp(-x)),
         "lt_to": partial(_in_total_order, lax.lt),
+        "split": _split,
+        "unstack": _unstack,
     },
     array_primitives=views.NAMES | sums.NAMES | set(arrays.ASSEMBLED),
     most_scalars=8000,

@@ -64,8 +64,11 @@ def _dynamic_slice(code: Function, node: Node, args: Sequence[Reader], place: Pl
     return args[0](tuple(i + clamped(code, at(()), most) if most else i for i, at, most in triples))
 
 
-def _gather(code: Function, node: Node, args: Sequence[Reader], place: Place) -> Register:
-    numbers, shape = node.params["dimension_numbers"], node.args[0].shape
+def looked_up(
+    code: Function, shape: Sequence[int], indices: Reader, place: Place, **params: Any
+) -> tuple[Place, Register]:
+    """Where a gather finds an element, and whether that counts as inside the operand."""
+    numbers = params["dimension_numbers"]
     batch = [index for axis, index in enumerate(place) if axis not in numbers.offset_dims]
     window = (place[axis] for axis in numbers.offset_dims)
     dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
@@ -75,14 +78,18 @@ def _gather(code: Function, node: Node, args: Sequence[Reader], place: Place) ->
         source[axis] = batch[batch_axis]
     inside = constant(True, FLAG)
     for column, axis in enumerate(numbers.start_index_map):
-        start = convert(code, args[1]((*batch, Index(column))), INTEGER)
-        safe = clamped(code, start, shape[axis] - node.params["slice_sizes"][axis])
-        inside = apply(code, "and", inside, apply(code, "eq", start, safe.register(code)))
+        start = convert(code, indices((*batch, Index(column))), INTEGER)
+        safe = clamped(code, start, shape[axis] - params["slice_sizes"][axis])
+        if params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
+            inside = apply(code, "and", inside, apply(code, "eq", start, safe.register(code)))
         source[axis] += safe
-    value = args[0](tuple(source))
-    if node.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
-        return value
-    return select(code, inside, value, constant(node.params["fill_value"], node.dtype))
+    return tuple(source), inside
+
+
+def _gather(code: Function, node: Node, args: Sequence[Reader], place: Place) -> Register:
+    source, inside = looked_up(code, node.args[0].shape, args[1], place, **node.params)
+    fill = node.params["fill_value"]
+    return select(code, inside, args[0](source), constant(0 if fill is None else fill, node.dtype))
 
 
 def _iota(code: Function, node: Node, _: Sequence[Reader], place: Place) -> Register:

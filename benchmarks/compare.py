@@ -185,6 +185,7 @@ def rows(quick: bool) -> Iterator[Row]:
         (problems.drug(), 4096),
         (problems.radar(), 4096),
         (problems.lorenz(20), 256),
+        (problems.lorenz(40), 1),
     ]:
         yield filtering(problem, runs, precision="float32")
 

@@ -1,8 +1,10 @@
 """Walk a graph, and write the instructions for its nodes and loops."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from jaxekf.engine import memory
 from jaxekf.engine.graph import Node, reachable
 from jaxekf.engine.loops import Loop
 from jaxekf.engine.native import arrays, storage, sums, views
-from jaxekf.engine.native.arithmetic import across
+from jaxekf.engine.native.arithmetic import across, apply
 from jaxekf.engine.native.arrays import Carried
 from jaxekf.engine.native.buffers import Buffer, Index, Place, Reader, Scratch
 from jaxekf.engine.native.ir import POINTER, Function, Register, Unsupported, constant, type_of
@@ -126,47 +128,50 @@ class Emitter:
         """Bind the loop's results, and write those that are `direct`. Returns the memory taken."""
         loop: Loop = node.params
         code, carried, given = self.code, len(loop.carry), self._args(node)
-        starts = dict(zip(loop.carry, given, strict=False))
-        homes = {slot: self._take(slot) for slot in loop.carry if slot.shape}
-        for slot, home in homes.items():
-            arrays.fill(home, slot.shape, starts[slot])
-        scalars = [slot for slot in loop.carry if not slot.shape]
-        initial = [code.widen(starts[slot](()), self._width(slot)) for slot in scalars]
+        # A scalar is carried in a register. An array has two homes, which it changes every step,
+        # and the register says where it is.
+        homes = {slot: (self._take(slot), self._take(slot)) for slot in loop.carry if slot.shape}
         kept = {result: self._take(result) for result in results if result.params >= carried}
         outputs = [(loop.outputs[n.params - carried], to) for n, to in (*kept.items(), *direct)]
 
-        def carry(registers: Carried) -> dict[Node, Reader]:
-            return {**homes, **dict(zip(scalars, map(_held, registers), strict=True))}
+        def enter(slot: Node, read: Reader) -> Register:
+            if slot not in homes:
+                return code.widen(read(()), self._width(slot))
+            arrays.fill(homes[slot][0], slot.shape, read)
+            return constant(homes[slot][0].offset.fixed)
+
+        def at_home(slot: Node, offset: Register) -> Buffer:
+            return replace(homes[slot][0], offset=Index.of(offset))
+
+        def reader(slot: Node, x: Register) -> Reader:
+            return at_home(slot, x) if slot in homes else _held(x)
 
         def step(count: Index, now: Carried) -> Carried:
             at = count * -1 + (loop.length - 1) if loop.length and loop.reverse else count
-            self._readers |= carry(now)
+            self._readers |= zip(loop.carry, map(reader, loop.carry, now), strict=True)
             for item, sequence in zip(loop.items, given[carried:], strict=False):
                 self.bind(item, _row(sequence, at))
-            return self._step(loop, homes, [(node, to.row(at)) for node, to in outputs])
+            writes, after = [(node, to.row(at)) for node, to in outputs], list(now)
+            for i, (slot, following) in enumerate(zip(loop.carry, loop.next_carry, strict=True)):
+                if slot in homes:
+                    both = constant(sum(home.offset.fixed for home in homes[slot]))
+                    after[i] = apply(code, "sub", both, now[i])
+                    writes.append((following, at_home(slot, after[i])))
+            scalars = {i: then for i, then in enumerate(loop.next_carry) if not then.shape}
+            with self._computed(writes, [*scalars.values()]):
+                for i, then in scalars.items():
+                    after[i] = enter(loop.carry[i], self._readers[then])
+            for inside in (*loop.carry, *loop.items):
+                del self._readers[inside]
+            return after
 
+        initial = list(map(enter, loop.carry, given))
         if loop.length is not None:
             last = arrays.repeat(code, loop.length, step, initial)
         else:  # most of these hold a rare case, or a correction that few steps need
             last = code.loop(
                 initial, lambda now: across(code, "or", now[0]), partial(step, Index()), seldom=True
             )
-        final = carry(last)
-        self._readers |= {n: kept[n] if n in kept else final[loop.carry[n.params]] for n in results}
-        return [*homes.values(), *kept.values()]
-
-    def _step(self, loop: Loop, homes: Mapping[Node, Buffer], writes: Writes) -> Carried:
-        """One pass: arrays are carried in their homes, and the next scalars are returned."""
-        following = dict(zip(loop.carry, loop.next_carry, strict=True))
-        scalars = {slot: node for slot, node in following.items() if slot not in homes}
-        # No array is overwritten before all the new ones are known.
-        spares = {slot: self._take(slot) for slot in homes if following[slot] is not slot}
-        writes = writes + [(following[slot], spare) for slot, spare in spares.items()]
-        with self._computed(writes, [*scalars.values()]):
-            after = [self._readers[node](()) for node in scalars.values()]
-        for slot, spare in spares.items():
-            arrays.fill(homes[slot], slot.shape, spare)
-        self.scratch.give_back(*spares.values())
-        for inside in (*loop.carry, *loop.items):
-            del self._readers[inside]
-        return [self.code.widen(x, self._width(s)) for x, s in zip(after, scalars, strict=True)]
+        final = list(map(reader, loop.carry, last))
+        self._readers |= {n: kept[n] if n in kept else final[n.params] for n in results}
+        return [*chain(*homes.values()), *kept.values()]

@@ -2,9 +2,25 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
+import jax.numpy as jnp
+
 from jaxekf.engine import elementary
+
+
+def _polynomial(x: Any, *coefficients: Any, **_: Any) -> Any:
+    *lower, highest = jnp.broadcast_arrays(x, *coefficients)[1:]
+    return reduce(lambda total, coefficient: total * x + coefficient, lower[::-1], highest)
+
+
+# Primitives of newer JAX, in terms of older ones.
+SPELT_OUT: dict[str, Callable[..., Any]] = {
+    "fmuladd": lambda a, b, c: a * b + c,
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "polynomial": _polynomial,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,7 +28,7 @@ class Target:
     # By primitive and type, functions that take its place where it works on lanes.
     simd_functions: Mapping[tuple[str, str], Callable[..., Any]] = field(default_factory=dict)
     # By primitive, functions of its arguments and parameters that always take its place.
-    rewrites: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    rewrites: Mapping[str, Callable[..., Any]] = field(default_factory=SPELT_OUT.copy)
     # The primitives that it can apply to whole arrays, if not all.
     array_primitives: frozenset[str] | None = None
     # Past this many scalar operations, arrays are better left whole.

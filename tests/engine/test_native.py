@@ -74,6 +74,20 @@ def test_primitives_at_their_edges(dtype):
             assert_array_equal(got[name], wanted, err_msg=name)
 
 
+def test_common_functions_and_their_derivatives():
+    """A new JAX may bring new primitives, and one of them would cost a model its speed."""
+    names = "tanh sinh tan arcsin arccos arctanh exp2 expm1 log1p log2 log10 sinc cumsum std unwrap"
+    functions = [getattr(jnp, name) for name in names.split()]
+    functions += [jax.nn.sigmoid, jax.nn.softplus, jax.nn.gelu, jax.nn.softmax, jnp.linalg.norm]
+    functions += [lambda x: jnp.hypot(x**1.5, x % 0.3), lambda x: jnp.cross(x, x[::-1])]
+
+    def everything(x):
+        return [(function(x), jax.jacfwd(function)(x)) for function in functions]
+
+    x = np.random.default_rng(0).uniform(size=(9, 3))
+    assert_same(map_runs(everything, PerRun(x), runs=9), jax.jit(jax.vmap(everything))(x), 1e-11)
+
+
 def random_program(seed):
     """A chain of operations on square matrices, each taking any two earlier ones."""
     rng = np.random.default_rng(seed)

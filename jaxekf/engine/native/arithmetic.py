@@ -30,7 +30,7 @@ _INSTRUCTIONS = {
     "ge": ("fcmp oge", "icmp sge", "icmp uge"),
 }
 _C_LIBRARY = """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 log
-    log1p pow sin sinh tan tanh""".split()  # noqa: SIM905
+    log1p log2 pow sin sinh tan tanh""".split()  # noqa: SIM905
 
 
 def apply(code: Function, name: str, *args: Register, **params: Any) -> Register:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxekf.engine import elementary
 from jaxekf.engine.native import arrays, sums, views
-from jaxekf.engine.targets import Target
+from jaxekf.engine.targets import SPELT_OUT, Target
 
 
 def _first_extreme(
@@ -47,6 +47,7 @@ def _unstack(x: Array, axis: int) -> list[Array]:
 NATIVE = Target(
     simd_functions=elementary.ALL,
     rewrites={
+        **SPELT_OUT,
         "argmax": partial(_first_extreme, jnp.max),
         "argmin": partial(_first_extreme, jnp.min),
         "le_to": partial(_in_total_order, lax.le),

@@ -26,6 +26,10 @@ _BRIEF_OPERATIONS = 10**7
 # An accelerator holds a chunk's arrays in two layouts, beside XLA's temporaries.
 _DEVICE_MEMORY_SHARE = 0.2
 _ACCELERATOR_RUNS = 2**20
+# `jit` hands over arrays seven times as fast as `device_put`, which a short single run feels.
+# But it copies them, and compiles for each shape.
+_MOST_BYTES_COPIED = 2**17
+_copied = jax.jit(lambda arrays: arrays)
 
 
 def _bytes_per_run(program: Program) -> int:
@@ -78,7 +82,17 @@ def _devices() -> list[Any]:
     return [chosen]
 
 
-def execute(*args: Any, program: Program, runs: int | None) -> Sequence[Any]:
+def execute(*args: Any, program: Program, runs: int | None) -> Sequence[jax.Array]:
+    results = compute(args, program, runs)
+    if all(isinstance(result, jax.Array) for result in results):
+        return results
+    if runs is None and sum(result.nbytes for result in results) <= _MOST_BYTES_COPIED:
+        return _copied(results)
+    return jax.device_put(results, may_alias=True)
+
+
+def compute(args: Sequence[Any], program: Program, runs: int | None) -> Sequence[Any]:
+    """The results, as NumPy's arrays or JAX's, whichever they come in."""
     devices = _devices()
     for_cpu = devices[0].platform == "cpu" and program.plan != "gpu"
     if for_cpu and (kernel := kernel_for(program, runs)):
@@ -124,7 +138,7 @@ def _in_chunks(
     threads: int,
     for_cpu: bool,
     devices: list[Any],
-) -> list[jax.Array]:
+) -> list[np.ndarray]:
     mesh, chunk = Mesh(np.array(devices), ("runs",)), size * len(devices)
     everywhere = NamedSharding(mesh, PartitionSpec()) if mesh.size > 1 else devices[0]
     args = [
@@ -162,4 +176,4 @@ def _in_chunks(
             outputs[i] += by_device.sum(0, outputs[i].dtype)
     pairs = zip(outputs, avals, strict=True)
     with np.errstate(over="ignore"):
-        return [jax.device_put(out.astype(a.dtype, copy=False), may_alias=True) for out, a in pairs]
+        return [out.astype(aval.dtype, copy=False) for out, aval in pairs]

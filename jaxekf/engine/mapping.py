@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxekf.engine import memory
+from jaxekf.engine.dispatch import compute
 from jaxekf.engine.plans import Plan, check_plan
 from jaxekf.engine.primitive import map_runs_p
 from jaxekf.engine.program import Program, needs_plain_vmap, without_dead_code
@@ -131,12 +132,14 @@ def map_runs(
     runs: int | None,
     plan: Plan = "auto",
     advice: str = "Ask for fewer runs at a time.",
+    for_numpy: bool = False,
 ) -> Any:
     """`jax.vmap(function)` over the arguments marked `PerRun`, made fast.
 
     Arrays and Python floats may change between calls without a new compilation; all other
     leaves are static. With `runs=None` there is a single run, and results get no axis of runs.
-    `advice` ends the error for results that cannot fit in memory.
+    `advice` ends the error for results that cannot fit in memory. With `for_numpy`, results
+    may be NumPy's arrays, which saves handing them to JAX; that works under no transformation.
     """
     check_plan(plan)
     leaves, structure, marked = _unmark(args, PerRun)
@@ -167,4 +170,6 @@ def map_runs(
             ("vmap", runs), lambda: jax.jit(partial(_plain_vmap, program, runs))
         )
         return results.unflatten(plain(*captured, *arrays))
+    if for_numpy and not captured:
+        return results.unflatten(compute(arrays, program, runs))
     return results.unflatten(map_runs_p.bind(*captured, *arrays, program=program, runs=runs))

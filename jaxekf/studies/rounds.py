@@ -115,7 +115,9 @@ class Rounds:
             function, first = self.trial or (run_trial, self.experiment)
             arguments = (first, as_seed(self.seed), run_numbers(own), bool(self.quantiles))
             advice = "Pass a smaller chunk=, or leave quantiles off."
-            trial = map_runs(function, *arguments, runs=len(own), plan=self.plan, advice=advice)
+            trial = map_runs(
+                function, *arguments, runs=len(own), plan=self.plan, advice=advice, for_numpy=True
+            )
             totals = tally_of(self.experiment, trial, own, self.keep_runs)
         return self.study(runs, hosts.combine(totals))
 

@@ -112,7 +112,9 @@ def random_program(seed):
     operations = [
         lambda a, b: jnp.tanh(a @ b.T),
         lambda a, b: dense @ a + b.T @ picks,
-        lambda a, b: jnp.einsum("ij,ij->i", a, b)[:, None] / n - b[::-1],
+        lambda a, b: (
+            jnp.einsum("ij,ij->i", a, b)[:, None] / n - b[::-1] * (a @ b[0] + a.sum(1)) / n
+        ),
         lambda a, b: jnp.where(a > b, jnp.roll(a, 1, 1), jnp.diag(jnp.diagonal(b))),
         lambda a, b: a.reshape(-1)[::-1].reshape(n, n) * b.max(0) + a.min(),
         lambda a, b: jnp.stack([a, b], 2).reshape(2 * n, n)[1::2],

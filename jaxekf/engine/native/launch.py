@@ -22,10 +22,6 @@ from jaxekf.engine.threads import core_count, on_all_cores
 
 # A chunk takes a millisecond or more. Its size does not depend on the cores, so nor does a sum.
 _CHUNK_OPERATIONS, _MOST_CHUNKS = 2 * 10**7, 512
-# `jit` hands over arrays seven times as fast as `device_put`, which a short single run feels.
-# But it copies them, and compiles for each shape.
-_MOST_BYTES_COPIED = 2**17
-_copied = jax.jit(lambda arrays: arrays)
 
 
 def kernel_for(program: Program, runs: int | None) -> Kernel | None:
@@ -105,9 +101,7 @@ def _fill(
 def launch(kernel: Kernel, program: Program, runs: int | None, args: Sequence[Any]) -> list[Any]:
     outputs = [memory.empty(*result) for result in program.results(runs)]
     _fill(kernel, program, runs, args, outputs)
-    if runs is None and sum(output.nbytes for output in outputs) <= _MOST_BYTES_COPIED:
-        return _copied(outputs)
-    return jax.device_put(outputs, may_alias=True)
+    return outputs
 
 
 def launch_from_xla(kernel: Kernel, program: Program, runs: int, *args: Any) -> list[Any]:

@@ -18,7 +18,8 @@ from jaxekf.engine.schedule import name_of
 NAMES = frozenset({"dot_general", *REDUCERS})
 # Ten running sums keep the multipliers busy, and leave 6 of AVX2's 16 registers for the factors.
 _ROWS, _VECTORS_PER_ROW = 5, 2
-_LONGEST_VECTOR = 64
+# Without lanes, a sum along a row of this length is taken as vectors, one result at a time.
+_ROW_LENGTHS = range(8, 129)
 _MOST_LISTED_TERMS = 4
 
 # One term of the sum, from the place in the result and the place along the summed axes.
@@ -37,20 +38,25 @@ def _neutral(combine: str, dtype: np.dtype) -> Register:
 def _totals(
     target: Buffer, combine: str, term: Term, sizes: Sequence[int], places: list[Place]
 ) -> Carried:
-    code, alone = target.code, target.width == 1 and places == [()]
+    code, alone = target.code, target.width == 1 and len(places) == 1
+
+    widths = [max([target.width, *(index.width for index in place)]) for place in places]
 
     def along(inner: Place, totals: Carried) -> Carried:
         rest = sizes[len(inner) :]
         if not rest:
             pairs = zip(totals, places, strict=True)
             return [apply(code, combine, total, term(place, inner)) for total, place in pairs]
-        if alone and len(rest) == 1 and 1 < rest[0] <= _LONGEST_VECTOR:
-            terms = code.widen(term((), (*inner, Index(step=1, width=rest[0]))), rest[0])
+        if alone and widths == [1] and len(rest) == 1 and rest[0] in _ROW_LENGTHS:
+            terms = code.widen(term(places[0], (*inner, Index(step=1, width=rest[0]))), rest[0])
             return [apply(code, combine, totals[0], across(code, combine, terms))]
         return repeat(code, rest[0], lambda index, now: along((*inner, index), now), totals)
 
-    widths = (max([target.width, *(index.width for index in place)]) for place in places)
     return along((), [code.widen(_neutral(combine, target.dtype), width) for width in widths])
+
+
+def _sums_rows(target: Buffer, shape: Sequence[int], axes: Sequence[int]) -> bool:
+    return target.width == 1 and [*axes] == [len(shape) - 1] and shape[-1] in _ROW_LENGTHS
 
 
 def _merged(rank: int, *parts: tuple[Sequence[int], Sequence[Index]]) -> Place:
@@ -67,7 +73,8 @@ def _reduce(node: Node, read: Reader, target: Buffer) -> None:
         return read(_merged(len(shape), (kept, place), (axes, inner)))
 
     totals = partial(_totals, target, REDUCERS[name_of(node)].name, term, [shape[a] for a in axes])
-    cover(target, node.shape, [elements_in(_VECTORS_PER_ROW, target)], totals)
+    block = 1 if _sums_rows(target, shape, axes) else elements_in(_VECTORS_PER_ROW, target)
+    cover(target, node.shape, [block], totals)
 
 
 def _nonzero_terms(node: Node) -> np.ndarray | None:
@@ -119,6 +126,8 @@ def _dot(node: Node, args: Sequence[Reader], target: Buffer, scratch: Scratch) -
         return fill(target, node.shape, lambda place: listed_terms(place, ()))
     is_matrix = math.prod(node.shape[:-1]) > 1
     block = [_ROWS, elements_in(_VECTORS_PER_ROW * (1 if is_matrix else _ROWS), target)]
+    if not free[1] and _sums_rows(target, node.args[0].shape, inner[0]):
+        block = [1]
     sizes = [node.args[0].shape[axis] for axis in inner[0]]
     cover(target, node.shape, block, partial(_totals, target, combine, term, sizes))
     if copy is not None:

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, get_args
 
-from jaxekf.engine import constants, lanes, memory
+from jaxekf.engine import constants, memory
 from jaxekf.engine.graph import Graph, Node, TooLarge, reachable
 from jaxekf.engine.interpret import Interpreter
 from jaxekf.engine.loops import operations, work_of
 from jaxekf.engine.scalar_rules import POINTWISE
 from jaxekf.engine.schedule import name_of
 from jaxekf.engine.targets import Target
+from jaxekf.engine.xla import lanes
 
 Plan = Literal["auto", "scalar", "array", "xla", "gpu", "vmap"]
 

@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxekf.engine.dispatch import execute, under_jit
 from jaxekf.engine.program import Program
-from jaxekf.engine.tiles import on_one_device
+from jaxekf.engine.xla.tiles import on_one_device
 
 map_runs_p = Primitive("map_runs")
 map_runs_p.multiple_results = True

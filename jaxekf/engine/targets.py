@@ -42,5 +42,5 @@ class Target:
 _XLA_CPU, _ACCELERATOR = Target(elementary.MISSING_IN_XLA), Target()
 
 
-def xla(for_cpu: bool) -> Target:
+def for_xla(for_cpu: bool) -> Target:
     return _XLA_CPU if for_cpu else _ACCELERATOR

@@ -88,7 +88,7 @@ class Emitter:
         name, args = name_of(node), self._args(node)
         if node.dtype is None:
             raise Unsupported(name)
-        type_of(node.dtype)
+        type_of(node.dtype)  # refuses complex numbers and random keys
         element = partial(views.element, self.code, node, args)
         if name in ("constant", "captured"):
             self.bind(node, self._table(node))

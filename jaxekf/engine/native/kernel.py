@@ -76,7 +76,7 @@ def build(
     inputs = [(place, node) for place, node in enumerate(layout.inputs) if node in used]
     shared = _shared_values(layout.outputs) if has_lanes else []
     for node in (*layout.outputs, *shared, *(node for _, node in inputs)):
-        type_of(node.dtype)
+        type_of(node.dtype)  # refuses what has no place in memory here
 
     def begin(lanes: int) -> tuple[Emitter, Writes, int]:
         code = Function()

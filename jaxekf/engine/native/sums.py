@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from jaxekf.engine.graph import Node
 from jaxekf.engine.native.arithmetic import across, apply, convert
 from jaxekf.engine.native.arrays import Carried, cover, elements_in, fill, repeat
 from jaxekf.engine.native.buffers import Buffer, Index, Place, Reader, Scratch
-from jaxekf.engine.native.ir import FLAG, Register, constant
+from jaxekf.engine.native.ir import FLAG, Function, Register, constant
 from jaxekf.engine.native.views import fixed
 from jaxekf.engine.scalar_rules import REDUCERS
 from jaxekf.engine.schedule import name_of
@@ -38,8 +38,7 @@ def _neutral(combine: str, dtype: np.dtype) -> Register:
 def _totals(
     target: Buffer, combine: str, term: Term, sizes: Sequence[int], places: list[Place]
 ) -> Carried:
-    code, alone = target.code, target.width == 1 and len(places) == 1
-
+    code = target.code
     widths = [max([target.width, *(index.width for index in place)]) for place in places]
 
     def along(inner: Place, totals: Carried) -> Carried:
@@ -47,7 +46,7 @@ def _totals(
         if not rest:
             pairs = zip(totals, places, strict=True)
             return [apply(code, combine, total, term(place, inner)) for total, place in pairs]
-        if alone and widths == [1] and len(rest) == 1 and rest[0] in _ROW_LENGTHS:
+        if widths == [1] and len(rest) == 1 and rest[0] in _ROW_LENGTHS:
             terms = code.widen(term(places[0], (*inner, Index(step=1, width=rest[0]))), rest[0])
             return [apply(code, combine, totals[0], across(code, combine, terms))]
         return repeat(code, rest[0], lambda index, now: along((*inner, index), now), totals)
@@ -88,51 +87,51 @@ def _nonzero_terms(node: Node) -> np.ndarray | None:
     return None
 
 
-def _dot(node: Node, args: Sequence[Reader], target: Buffer, scratch: Scratch) -> None:
-    code, (inner, batch), listed = (
-        target.code,
-        node.params["dimension_numbers"],
-        _nonzero_terms(node),
-    )
-    ranks = [len(arg.shape) for arg in node.args]
-    free = [[a for a in range(ranks[i]) if a not in (*inner[i], *batch[i])] for i in (0, 1)]
-    readers, first, middle = list(args), len(batch[0]), len(batch[0]) + len(free[0])
-    copy = None
-    if target.width == 1 and all(free) and listed is None:
-        # Each row reads the right factor again, so it pays to lay that out for vector loads.
-        order = [*batch[1], *inner[1], *free[1]]
-        copy = scratch.take([node.args[1].shape[axis] for axis in order], node.args[1].dtype, 1)
-        readers[1] = laid_out = copy.part((), np.argsort(order))
-        fill(laid_out, node.args[1].shape, args[1])
+def _free_axes(node: Node, side: int) -> list[int]:
+    inner, batch = node.params["dimension_numbers"]
+    taken = (*inner[side], *batch[side])
+    return [axis for axis in range(len(node.args[side].shape)) if axis not in taken]
+
+
+def _product(code: Function, node: Node, args: Sequence[Reader]) -> Term:
+    (inner, batch), free = node.params["dimension_numbers"], [_free_axes(node, i) for i in (0, 1)]
+    first, middle = len(batch[0]), len(batch[0]) + len(free[0])
 
     def factor(side: int, place: Place, summed: Place) -> Register:
         own = place[middle:] if side else place[first:middle]
         groups = (batch[side], place[:first]), (free[side], own), (inner[side], summed)
-        at = _merged(ranks[side], *groups)
-        return convert(code, code.remember((node, side, at), lambda: readers[side](at)), node.dtype)
+        at = _merged(len(node.args[side].shape), *groups)
+        return convert(code, code.remember((node, side, at), lambda: args[side](at)), node.dtype)
 
-    def term(place: Place, summed: Place) -> Register:
-        return apply(code, "mul", factor(0, place, summed), factor(1, place, summed))
+    return lambda *where: apply(code, "mul", factor(0, *where), factor(1, *where))
 
-    def listed_terms(place: Place, _: Place) -> Register:
-        assert listed is not None
-        total, *rest = (term(place, fixed(summed)) for summed in listed)
-        for each in rest:
-            total = apply(code, "add", total, each)
-        return total
 
+def _dot(node: Node, args: Sequence[Reader], target: Buffer, scratch: Scratch) -> None:
+    code, (left, right) = target.code, node.args
+    inner, batch = node.params["dimension_numbers"]
     combine = "or" if node.dtype == FLAG else "add"
-    if listed is not None and combine == "add":
-        return fill(target, node.shape, lambda place: listed_terms(place, ()))
-    is_matrix = math.prod(node.shape[:-1]) > 1
-    block = [_ROWS, elements_in(_VECTORS_PER_ROW * (1 if is_matrix else _ROWS), target)]
-    if not free[1] and _sums_rows(target, node.args[0].shape, inner[0]):
+    if (listed := _nonzero_terms(node)) is not None:
+        term, add = _product(code, node, args), partial(apply, code, combine)
+        fill(target, node.shape, lambda place: reduce(add, (term(place, fixed(k)) for k in listed)))
+        return
+    copies = []
+    if target.width == 1 and _free_axes(node, 0) and _free_axes(node, 1):
+        # Each row reads the right factor again, so it pays to lay that out for vector loads.
+        order = [*batch[1], *inner[1], *_free_axes(node, 1)]
+        copies = [scratch.take([right.shape[axis] for axis in order], right.dtype, 1)]
+        laid_out = copies[0].part((), np.argsort(order))
+        fill(laid_out, right.shape, args[1])
+        args = [args[0], laid_out]
+    if not _free_axes(node, 1) and _sums_rows(target, left.shape, inner[0]):
         block = [1]
-    sizes = [node.args[0].shape[axis] for axis in inner[0]]
-    cover(target, node.shape, block, partial(_totals, target, combine, term, sizes))
-    if copy is not None:
-        scratch.give_back(copy)
-    return None
+    elif math.prod(node.shape[:-1]) > 1:
+        block = [_ROWS, elements_in(_VECTORS_PER_ROW, target)]
+    else:
+        block = [elements_in(_ROWS * _VECTORS_PER_ROW, target)]
+    sizes = [left.shape[axis] for axis in inner[0]]
+    totals = partial(_totals, target, combine, _product(code, node, args), sizes)
+    cover(target, node.shape, block, totals)
+    scratch.give_back(*copies)
 
 
 def compute(node: Node, args: Sequence[Reader], target: Buffer, scratch: Scratch) -> None:

@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxekf.engine.emit import Emitter
 from jaxekf.engine.graph import Node, reachable
-from jaxekf.engine.hints import as_one_kernel
 from jaxekf.engine.program import Program
-from jaxekf.engine.targets import xla
+from jaxekf.engine.targets import for_xla
+from jaxekf.engine.xla.emit import Emitter
+from jaxekf.engine.xla.hints import as_one_kernel
 
 _FEWEST_LANES = 32
 # Fewer runs than these go faster one at a time than in a padded tile.
@@ -26,7 +26,7 @@ def lane_count(program: Program, runs: int, for_cpu: bool) -> int:
         return runs
     if runs == 1:
         return 1
-    layout = program.layout(True, xla(True))
+    layout = program.layout(True, for_xla(True))
     if runs < (_FEWEST_SCALAR_RUNS if layout.scalarised else _FEWEST_ARRAY_RUNS):
         return 1
     return min(layout.lanes, max(power_of_two_above(runs), _FEWEST_LANES))
@@ -35,7 +35,7 @@ def lane_count(program: Program, runs: int, for_cpu: bool) -> int:
 def _one_tile(
     program: Program, lanes: int, for_cpu: bool, counted: Array, args: Sequence[Array]
 ) -> list[Array]:
-    layout, emitter = program.layout(lanes > 1, xla(for_cpu)), Emitter(lanes, for_cpu)
+    layout, emitter = program.layout(lanes > 1, for_xla(for_cpu)), Emitter(lanes, for_cpu)
 
     def parts(node: Node) -> Sequence[Node]:
         return node.args if node.op == "columns" else [node]

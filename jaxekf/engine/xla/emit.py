@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxekf.engine import lanes
 from jaxekf.engine.graph import Node, reachable
-from jaxekf.engine.hints import in_memory
 from jaxekf.engine.loops import Loop
 from jaxekf.engine.schedule import stored_nodes
+from jaxekf.engine.xla import lanes
+from jaxekf.engine.xla.hints import in_memory
 
 
 class Emitter:

@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from jaxekf.engine.constants import STRUCTURAL
 from jaxekf.engine.graph import Node
-from jaxekf.engine.hints import in_memory
 from jaxekf.engine.scalar_rules import POINTWISE, REDUCERS
 from jaxekf.engine.schedule import name_of
+from jaxekf.engine.xla.hints import in_memory
 
 # A longer sum is left to XLA's library calls.
 LONGEST_UNROLLED_SUM = 64

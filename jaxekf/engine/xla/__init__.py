@@ -1,0 +1,1 @@
+"""Hands a graph back to JAX, for accelerators and for what the machine code does not cover."""

@@ -60,6 +60,28 @@ def _fold(graph: Graph, op: Primitive, x: np.ndarray, axes: Sequence[int]) -> np
     return objects((reduce(_binary(graph, op), row) for row in rows), kept)
 
 
+def _first_extreme(graph: Graph, name: str, x: np.ndarray, axis: int, dtype: Any) -> np.ndarray:
+    """argmax or argmin, for which NaN beats every number."""
+    beats = lax.gt_p if name == "argmax" else lax.lt_p
+
+    def flag(op: Primitive, *args: Node) -> Node:
+        return graph.scalar(op, args, np.dtype(bool))
+
+    def place_in(row: np.ndarray) -> Node:
+        best, place = row[0], graph.constant(0, dtype)
+        for number, node in enumerate(row[1:], 1):
+            first_nan = flag(lax.and_p, flag(lax.ne_p, node, node), flag(lax.eq_p, best, best))
+            wins = flag(lax.or_p, flag(beats, node, best), first_nan)
+            best = graph.scalar(lax.select_n_p, (wins, best, node), node.dtype)
+            place = graph.scalar(
+                lax.select_n_p, (wins, place, graph.constant(number, dtype)), dtype
+            )
+        return place
+
+    x = np.moveaxis(x, axis, -1)
+    return objects(map(place_in, x.reshape(-1, x.shape[-1])), x.shape[:-1])
+
+
 def _accumulate(graph: Graph, op: Primitive, x: np.ndarray, axis: int, reverse: bool) -> np.ndarray:
     flip = partial(np.flip, axis=axis) if reverse else np.asarray
     return flip(np.frompyfunc(_binary(graph, op), 2, 1).accumulate(flip(x), axis))
@@ -113,6 +135,8 @@ def apply(graph: Graph, eqn: Equation, args: list[np.ndarray]) -> Any:
         return pointwise(graph, eqn.primitive, args, dtype, **params)
     if name in REDUCERS:
         return _fold(graph, REDUCERS[name], args[0], params["axes"])
+    if name in ("argmax", "argmin"):
+        return _first_extreme(graph, name, args[0], params["axes"][0], dtype)
     if name in _ACCUMULATORS:
         return _accumulate(graph, _ACCUMULATORS[name], args[0], params["axis"], params["reverse"])
     if name == "dot_general" and all(arg.flat[0].dtype == dtype != np.bool_ for arg in args):

@@ -42,7 +42,9 @@ def _rereads(user: Node, arg: Node) -> bool:
     return name_of(user) in _READ_FROM_MEMORY or spreads or (user.varying and not arg.varying)
 
 
-def stored_nodes(nodes: Sequence[Node], outputs: Iterable[Node]) -> set[Node]:
+def stored_nodes(
+    nodes: Sequence[Node], outputs: Iterable[Node], cheap: int = _CHEAP_TO_REPEAT
+) -> set[Node]:
     """Which of `nodes`, given arguments first, to keep in memory rather than compute again."""
     results = set(outputs)
     consumers: dict[Node, set[Node]] = {node: set() for node in nodes}
@@ -65,7 +67,7 @@ def stored_nodes(nodes: Sequence[Node], outputs: Iterable[Node]) -> set[Node]:
         if node.dtype is None:  # several results
             continue
         cost = _cost(node) + sum(unstored_cost.get(arg, 0) for arg in set(node.args))
-        limit = 0 if node in reread or node in results else _CHEAP_TO_REPEAT
+        limit = 0 if node in reread or node in results else cheap
         if node.dtype == np.bool_ and node.shape == () and node not in reread:
             limit = _CHEAP_FLAG
         length = _cost(node) + max((chain.get(arg, 0) for arg in node.args), default=0)

@@ -37,9 +37,8 @@ def dependence(like: Any) -> float:
 
 
 def _first_largest(scores: Vector) -> Mask:
-    largest = scores == scores.max()
-    earlier = np.tri(len(scores), k=-1, dtype=bool)
-    return largest & ~(earlier & largest[None, :]).any(1)
+    # Not `scores == scores.max()`: XLA may compute the scores twice, and round them differently.
+    return np.arange(len(scores)) == jnp.argmax(scores)
 
 
 def _pick(chosen: Mask, values: Any) -> Any:

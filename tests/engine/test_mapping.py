@@ -61,6 +61,12 @@ FUNCTIONS = {
         x.at[2].apply(jnp.sin),
     ),
     "computed indices": lambda x, w: (w[jnp.argmax(x)], x.at[jnp.argmin(x)].set(0.0), jnp.sort(x)),
+    "extremes": lambda x, w: (
+        jnp.argmax(jnp.log(w * x), 0),
+        jnp.argmin(jnp.log(w + x), 1),
+        jnp.argmin(jnp.round(w * x)),
+        jnp.argmax(x > 0),
+    ),
     "reductions": lambda x, w: (
         (w * x).sum(0),
         x.prod(),

@@ -188,6 +188,16 @@ def test_a_gradient_of_a_long_batch_under_jit():
     assert_same(gradient(0.5, x, "auto"), gradient(0.5, x, "vmap"), 1e-10)
 
 
+def test_an_array_has_one_value_wherever_it_is_read():
+    def largest_product(a, b):
+        product = a * b
+        total = product + a
+        return jnp.where(total == total.max(), product, 0).sum() != 0
+
+    a, b = np.random.default_rng(0).normal(size=(2, 500, 20))
+    assert map_runs(largest_product, PerRun(a), PerRun(b), runs=500, plan="array").all()
+
+
 def test_subnormal_numbers_are_flushed_only_inside():
     tiny = np.full(3, 1e-310)
     assert_array_equal(map_runs(lambda x: 2 * x, PerRun(tiny), runs=3), 0)

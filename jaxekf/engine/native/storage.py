@@ -38,7 +38,8 @@ def stored_arrays(nodes: Sequence[Node], roots: Collection[Node]) -> set[Node]:
             swept.update(node.args)
         else:
             picks[node.args[0]] += picks[node] or 1
-    worthwhile, stored = stored_nodes(nodes, roots), set()
+    # One operation may be repeated, but not two: they might round differently, fused or apart.
+    worthwhile, stored = stored_nodes(nodes, roots, cheap=1), set()
     chain: dict[Node, int] = {}
     for node in nodes:
         if node.dtype is None or node.op == "result" or (not node.args and name_of(node) != "iota"):

@@ -13,7 +13,7 @@ from jaxekf.core.gaussian import Belief
 from jaxekf.core.status import Fault
 from jaxekf.engine import map_runs
 from jaxekf.studies.experiment import Experiment
-from jaxekf.studies.plant import Moment
+from jaxekf.studies.plant import PlantStep
 from jaxekf.studies.simulation import as_seed, plant_of, run_numbers
 
 _BYTES_PER_BATCH = 2**26
@@ -36,8 +36,8 @@ def _trace_run(experiment: Experiment, seed: Any, run: Any) -> tuple[Any, Any, d
     def dynamics(model: Any, x: Any, u: Any, t: Any, dt: Any) -> Any:
         return model.drift(x, u, t) if filter.reads_density else model.transition(x, u, t, dt)
 
-    def step(carry: Any, moment: Moment) -> tuple[Any, Any]:
-        (state, _), (x, y, index, now, escaped) = carry, moment
+    def step(carry: Any, truth_now: PlantStep) -> tuple[Any, Any]:
+        (state, _), (x, y, index, now, escaped) = carry, truth_now
         own, true = plant.filter_clock(filter.model, index, now), plant.clock(index, now)
         state, record = filter.advance(state, y, *own)
         at, model, output = record.measured, filter.model, truth.linearize_output(x, true.u, true.t)

@@ -15,7 +15,7 @@ from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import BaseModel
 from jaxekf.engine import Summed, map_runs
 from jaxekf.studies.experiment import Experiment, as_experiment
-from jaxekf.studies.plant import Moment
+from jaxekf.studies.plant import PlantStep
 from jaxekf.studies.simulation import as_seed, plant_of, run_numbers, run_range
 from jaxekf.transforms.constraints import LinearEquality
 
@@ -47,7 +47,7 @@ class CramerRao:
 def _along(experiment: Experiment, seed: Any, run: Any, observe: Any, items: Any) -> Any:
     plant = plant_of(experiment, seed, run)
 
-    def step(_: None, at: Moment) -> tuple[None, Any]:
+    def step(_: None, at: PlantStep) -> tuple[None, Any]:
         own = jax.tree.map(lambda item: item[at.number], items)
         return None, observe(linearize_plant(plant, at.x, at.number, at.now), own)
 

@@ -28,7 +28,7 @@ def _root(source: Any, covariance: Covariance) -> Any:
     )
 
 
-class Moment(NamedTuple):
+class PlantStep(NamedTuple):
     """The plant at one step."""
 
     x: StateVector
@@ -130,15 +130,15 @@ class Plant(NamedTuple):
         return broken if limit is None else broken | (jnp.abs(x) > limit).any()
 
     def follow(
-        self, visit: Callable[[Any, Moment], tuple[Any, Any]], first: Any = None
+        self, visit: Callable[[Any, PlantStep], tuple[Any, Any]], first: Any = None
     ) -> tuple[Flag, Any, Any]:
-        """`lax.scan(visit, first, moments)`, after whether the plant has escaped."""
+        """`lax.scan(visit, first, …)` over the steps of the plant, and first whether it escapes."""
 
         def step(carry: Any, now: Timeline) -> tuple[Any, Any]:
             x, index, escaped, own = carry
             y = self.measure(x, index, now)
             escaped |= self.has_escaped(x, y, index, now)
-            own, seen = visit(own, Moment(x, y, index, now, escaped))
+            own, seen = visit(own, PlantStep(x, y, index, now, escaped))
             return (self.move(x, index, now), index + 1, escaped, own), seen
 
         start = (self.first_state(), jnp.asarray(0), jnp.asarray(False), first)
@@ -149,7 +149,7 @@ class Plant(NamedTuple):
 
     def trajectory(self) -> tuple[Any, Any, Flag]:
         """The states, the measurements, and whether the plant has escaped by each step."""
-        return self.follow(lambda _, moment: (None, (moment.x, moment.y, moment.escaped)))[2]
+        return self.follow(lambda _, at: (None, (at.x, at.y, at.escaped)))[2]
 
     def filter_clock(self, model: Any, index: Count, now: Timeline) -> Timeline:
         """A continuous filter keeps a continuous plant's time."""

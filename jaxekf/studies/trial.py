@@ -10,7 +10,7 @@ from jaxekf.engine import Summed
 from jaxekf.filters.record import Record
 from jaxekf.studies.experiment import Experiment
 from jaxekf.studies.nees import nees
-from jaxekf.studies.plant import Moment
+from jaxekf.studies.plant import PlantStep
 from jaxekf.studies.simulation import plant_of
 
 _DIVERGED_NEES = 1e4
@@ -67,8 +67,8 @@ def run_trial(experiment: Experiment, seed: Any, run: Any, keep_errors: bool) ->
     plant = plant_of(experiment, seed, run)
     experiment = plant.experiment
 
-    def step(before: Any, moment: Moment) -> tuple[Any, Any]:
-        x, y, index, now, escaped = moment
+    def step(before: Any, at: PlantStep) -> tuple[Any, Any]:
+        x, y, index, now, escaped = at
         after, sums, errors = [], [], []
         for filter, (state, so_far) in zip(experiment.filters, before, strict=True):
             state, record = filter.advance(state, y, *plant.filter_clock(filter.model, index, now))

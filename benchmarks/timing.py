@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Callable, Mapping
 from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,9 @@ def machine(*packages: str) -> str:
     cpu = next(
         (line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine()
     )
-    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", *packages))
+    versions = ", ".join(
+        f"{name} {metadata.version(name)}" for name in ("jax", *packages) if find_spec(name)
+    )
     device = jax.devices()[0].device_kind
     return (
         f"{cpu}, {core_count()} cores; JAX device {device}; Python {platform.python_version()}, "

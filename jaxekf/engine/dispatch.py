@@ -44,10 +44,12 @@ def compute(args: Sequence[Any], program: Program, runs: int | None) -> Sequence
 
 
 def under_jit(*args: Any, program: Program, runs: int | None, may_call_back: bool) -> Sequence[Any]:
-    """On a CPU, large batches go to the machine code. XLA starts small ones sooner."""
-    if may_call_back and program.plan not in ("xla", "gpu") and runs is not None and runs > 1:
-        plain = all(is_number(arg.dtype) for arg in args)
-        is_long = runs * program.layout(True, NATIVE).work >= BRIEF_OPERATIONS
-        if plain and is_long and (kernel := kernel_for(program, runs)):
+    """On a CPU, long jobs go to the machine code. XLA starts brief ones sooner."""
+    is_plain = program.plan not in ("xla", "gpu") and all(is_number(arg.dtype) for arg in args)
+    if may_call_back and is_plain:
+        count = 1 if runs is None else runs
+        layout = program.layout(count > 1, NATIVE)
+        is_long = count * layout.work + layout.shared_work >= BRIEF_OPERATIONS
+        if is_long and (kernel := kernel_for(program, runs)):
             return launch_from_xla(kernel, program, runs, *args)
     return on_one_device(*args, program=program, runs=runs, for_cpu=True)

@@ -176,6 +176,15 @@ def test_a_long_batch_under_jit_gets_the_same_bits_and_can_be_exported():
     assert "stablehlo.while" in jax.export.export(jitted)(x.T).mlir_module()
 
 
+def test_one_long_run_under_jit():
+    def path(x):
+        return lax.scan(lambda c, _: (c + 1, c), x, length=200_000)[1]
+
+    jitted = jax.jit(lambda x: map_runs(path, x, runs=None))
+    assert "callback" in jitted.lower(np.zeros(60)).as_text()
+    assert_array_equal(jitted(np.zeros(60))[:, -1], np.arange(200_000))
+
+
 def test_a_gradient_of_a_long_batch_under_jit():
     def loss(rate, x, plan):
         def one(x):

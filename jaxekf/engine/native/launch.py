@@ -104,7 +104,7 @@ def launch(kernel: Kernel, program: Program, runs: int | None, args: Sequence[An
     return outputs
 
 
-def launch_from_xla(kernel: Kernel, program: Program, runs: int, *args: Any) -> list[Any]:
+def launch_from_xla(kernel: Kernel, program: Program, runs: int | None, *args: Any) -> list[Any]:
     """`launch` inside a caller's `jit`, on XLA's own buffers."""
 
     def callback(_: Any, outputs: Sequence[Any], *given: Any) -> None:

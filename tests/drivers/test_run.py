@@ -72,6 +72,15 @@ def test_threads_keep_runs_in_order_and_in_the_callers_precision(float32, plan):
     close(out.final.mean, out.mean[:, -1])
 
 
+def test_one_gap_at_the_end_of_a_large_batch_is_found():
+    ys = np.ones((1100, 1000, 1))
+    ys[-1, -1] = np.nan
+    out = jx.run(jx.EKF(unit()), jx.Gaussian(0, 1), ys, save="final")
+    assert out.status.ok.all()
+    golden = (5**0.5 - 1) / 2  # the steady variance, which a step without data leaves 1 higher
+    close(out.final.cov[-2:, 0, 0], [golden, golden + 1])
+
+
 def likelihood(scale, ys, plan):
     model, prior, _, us = curved()
     # The closure holds the caller's tracer.

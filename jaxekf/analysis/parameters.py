@@ -64,8 +64,7 @@ def _resolve(root: dict[str, Any], name: str) -> tuple[tuple[str, ...], Any, boo
     except (AttributeError, IndexError, KeyError, TypeError):
         raise ValueError(
             f'there is no parameter {name!r}. Names are paths such as "R", "f.rate", "prior.mean" '
-            "or "
-            '"transforms[0].cap"; f and h have parameters only if they are Equinox modules.'
+            'or "transforms[0].cap"; f and h have parameters only if they are Equinox modules.'
         ) from None
     is_float = isinstance(value, float) or (
         eqx.is_array(value) and jnp.issubdtype(value.dtype, jnp.floating)

@@ -206,8 +206,7 @@ def stability_limit(
     if passing.high > limit:
         raise ValueError(
             f"even at {vary}={low:g} divergence is {passing.as_percent()}, which is not surely "
-            "under "
-            f"{100 * limit:g}%. Lower the bracket, or raise runs."
+            f"under {100 * limit:g}%. Lower the bracket, or raise runs."
         )
     if (top := diverged_at(high)).high <= limit:
         return StabilityLimit(high, top, None)

@@ -48,8 +48,7 @@ def find(source: str, steps: int | None) -> Experiment:
     if missing := [name for name in ("plant", "prior", "steps") if given.get(name) is None]:
         raise ValueError(
             f"{source} must define experiment = jx.Experiment(...), or else plant (or model), "
-            "prior, "
-            f"steps and optionally filters. It lacks {' and '.join(missing)}."
+            f"prior, steps and optionally filters. It lacks {' and '.join(missing)}."
         )
     if "filters" not in given:
         given["filters"] = EKF(names.get("model", given["plant"]))  # type: ignore[arg-type]

@@ -26,7 +26,7 @@ _LOG_TWO = {
 }
 
 
-def _polynomial(x: Numbers, coefficients: Sequence[float]) -> Numbers:
+def polynomial(x: Numbers, coefficients: Sequence[float | Numbers]) -> Numbers:
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
@@ -40,8 +40,8 @@ def _is_double(x: Numbers) -> bool:
 def sin_and_cos_near_zero(x: Numbers) -> tuple[Numbers, Numbers]:
     """For |x| ≤ π/4."""
     terms, square = range(1, 9 if _is_double(x) else 6), x * x
-    sine = _polynomial(square, [(-1) ** k / math.factorial(2 * k + 1) for k in terms])
-    cosine = _polynomial(square, [(-1) ** k / math.factorial(2 * k) for k in terms])
+    sine = polynomial(square, [(-1) ** k / math.factorial(2 * k + 1) for k in terms])
+    cosine = polynomial(square, [(-1) ** k / math.factorial(2 * k) for k in terms])
     return x + x * square * sine, 1 + square * cosine
 
 
@@ -73,7 +73,7 @@ def arctan2(y: Numbers, x: Numbers) -> Numbers:
     base = jnp.where(centre == 1, math.pi / 4, centre * (2 * math.atan(0.5)))
     rest = (ratio - centre) / (1 + ratio * centre)
     square, terms = rest * rest, range(1, 14 if _is_double(rest) else 6)
-    series = _polynomial(square, [(-1) ** k / (2 * k + 1) for k in terms])
+    series = polynomial(square, [(-1) ** k / (2 * k + 1) for k in terms])
     angle = base + (rest + rest * square * series)
     angle = jnp.where(up > across, math.pi / 2 - angle, angle)
     angle = jnp.where(jnp.signbit(x), math.pi - angle, angle)
@@ -93,7 +93,7 @@ def log_of_positive(x: Numbers) -> Numbers:
     ratio = excess / (mantissa + 1)
     square = ratio * ratio
     terms = range(1, 11 if _is_double(x) else 5)
-    series = square * _polynomial(square, [2 / (2 * k + 1) for k in terms])
+    series = square * polynomial(square, [2 / (2 * k + 1) for k in terms])
     return exponent * math.log(2) + (excess - ratio * (excess - series))
 
 
@@ -108,7 +108,7 @@ def _exponential(x: Numbers) -> tuple[Numbers, Numbers]:
     doublings = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     rest = x - doublings * high - doublings * low
     terms = range(2, 14 if _is_double(x) else 8)
-    return doublings, rest + rest * rest * _polynomial(rest, [1 / math.factorial(k) for k in terms])
+    return doublings, rest + rest * rest * polynomial(rest, [1 / math.factorial(k) for k in terms])
 
 
 def _power_of_two(exponent: Numbers) -> Numbers:

@@ -272,7 +272,7 @@ class Interpreter:
         (fixed, carried), jaxpr = _scan_counts(eqn), eqn.params["jaxpr"]
         first, order = fixed + carried, -1 if eqn.params["reverse"] else 1
         pairs = zip(args[first:], eqn.invars[first:], strict=True)
-        rows = [self._call(_rows, [xs], [var.aval]) for xs, var in pairs]
+        rows = [self._call(layers, [xs], [var.aval]) for xs, var in pairs]
         carry, outputs = args[fixed:first], []
         for step in range(eqn.params["length"])[::order]:
             results = self.evaluate(jaxpr, args[:fixed] + carry + [row[step] for row in rows])
@@ -290,8 +290,9 @@ def expansion(eqn: Equation) -> Any:
     return jax.make_jaxpr(partial(eqn.primitive.to_lojax, **eqn.params))(*shapes)
 
 
-def _rows(xs: jax.Array) -> list[jax.Array]:
-    return [lax.index_in_dim(xs, i, keepdims=False) for i in range(len(xs))]
+def layers(xs: jax.Array, axis: int = 0) -> list[jax.Array]:
+    """`unstack`, by slices."""
+    return [lax.index_in_dim(xs, i, axis, keepdims=False) for i in range(xs.shape[axis])]
 
 
 def _stack(*rows: jax.Array) -> jax.Array:

@@ -64,20 +64,21 @@ class Layout:
 
     def operations(self) -> Iterator[tuple[Node, int]]:
         """Every operation, inside loops too, with how often it runs."""
-        return operations(self._nodes)
+        return operations(self.nodes)
 
     @cached_property
     def work(self) -> int:
         """Roughly the arithmetic of one run."""
-        return 1 + work_of(node for node in self._nodes if node.varying)
+        return 1 + work_of(node for node in self.nodes if node.varying)
 
     @cached_property
     def shared_work(self) -> int:
         """The same for what all runs share."""
-        return work_of(node for node in self._nodes if not node.varying)
+        return work_of(node for node in self.nodes if not node.varying)
 
     @cached_property
-    def _nodes(self) -> list[Node]:
+    def nodes(self) -> list[Node]:
+        """Those outside all loops, arguments first."""
         return reachable(self.outputs, lambda _: True)
 
     @cached_property

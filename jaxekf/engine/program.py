@@ -46,10 +46,8 @@ class Program:
 
     def results(self, runs: int | None) -> list[tuple[tuple[int, ...], Any]]:
         """The shape and type of each result of so many runs."""
-        lead, pairs = (
-            () if runs is None else (runs,),
-            zip(self.jaxpr.out_avals, self.summed, strict=True),
-        )
+        lead = () if runs is None else (runs,)
+        pairs = zip(self.jaxpr.out_avals, self.summed, strict=True)
         return [
             (aval.shape if summed else (*lead, *aval.shape), aval.dtype) for aval, summed in pairs
         ]

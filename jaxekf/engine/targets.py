@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,8 +10,8 @@ from jaxekf.engine import elementary
 
 
 def _polynomial(x: Any, *coefficients: Any, **_: Any) -> Any:
-    *lower, highest = jnp.broadcast_arrays(x, *coefficients)[1:]
-    return reduce(lambda total, coefficient: total * x + coefficient, lower[::-1], highest)
+    x, *alike = jnp.broadcast_arrays(x, *coefficients)
+    return elementary.polynomial(x, alike)
 
 
 # Primitives of newer JAX, in terms of older ones.

@@ -1,4 +1,4 @@
-"""Work in threads that keep the caller's JAX settings."""
+"""Spread work over threads."""
 
 import os
 from collections import deque
@@ -35,7 +35,7 @@ def on_all_cores(work: Callable[[Any], T], items: Iterable[Any]) -> Generator[T,
 
 
 def in_threads(work: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:
-    """`map(work, items)`, in order. An error or Ctrl-C cancels what has not begun."""
+    """`map(work, items)` with the caller's JAX settings. An error cancels what has not begun."""
     double, device = jax.enable_x64.value, jax.default_device.value
 
     def as_caller(item: Any) -> T:

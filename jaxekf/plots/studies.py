@@ -22,11 +22,8 @@ def _fit_scale(ax: Axes) -> None:
     """Frame the curves, but not their bands, which may reach 0, nor a start from no error."""
     curves = np.array([drawn.get_ydata() for drawn in ax.lines], float)
     usable = np.isfinite(curves) & (curves > 0)
-    low = np.min(
-        curves[:, 1 + curves.shape[1] // 100 :],
-        initial=np.inf,
-        where=usable[:, 1 + curves.shape[1] // 100 :],
-    )
+    settled = 1 + curves.shape[1] // 100
+    low = np.min(curves[:, settled:], initial=np.inf, where=usable[:, settled:])
     high = np.max(curves, initial=0, where=usable)
     if high > _WIDE * low:
         ax.set_yscale("log", nonpositive="clip")

@@ -35,8 +35,8 @@ def _missing(wanted: range, study: Study) -> Iterator[range]:
         if first < wanted.start or stop > wanted.stop:
             raise ValueError(
                 f"the study to continue holds runs {first} to {stop - 1}, but runs {wanted.start} "
-                "to "
-                f"{wanted.stop - 1} were asked for. Ask for at least those, or open it with load."
+                f"to {wanted.stop - 1} were asked for. Ask for at least those, or open it with "
+                "load."
             )
         yield range(start, first)
         start = stop

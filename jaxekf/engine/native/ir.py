@@ -40,7 +40,7 @@ class Register(NamedTuple):
     def suffix(self) -> str:
         """The type as it is spelt in the name of an intrinsic."""
         element = f"{'f' if self.dtype.kind == 'f' else 'i'}{8 * self.dtype.itemsize}"
-        return f"v{self.width}" * (self.width > 1) + ("i1" if self.dtype == FLAG else element)
+        return f"v{self.width}" * (self.width > 1) + element
 
     def __str__(self) -> str:
         return f"{self.type} {self.name}"

@@ -3,14 +3,14 @@
 Both get a table of addresses: the arguments, the results, and the memory that links the two.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from jaxekf.engine.graph import Node, reachable
+from jaxekf.engine import memory
+from jaxekf.engine.graph import Node
 from jaxekf.engine.native.arithmetic import apply
 from jaxekf.engine.native.arrays import VECTOR_BYTES
 from jaxekf.engine.native.buffers import Buffer, Scratch, moved
@@ -44,13 +44,13 @@ def lane_count(layout: Layout) -> int:
     return _VECTORS_PER_TILE * VECTOR_BYTES // itemsize
 
 
-def _shared_values(outputs: Sequence[Node]) -> list[Node]:
+def _shared_values(layout: Layout) -> list[Node]:
     """What is computed without any run's data, and is needed by something that is not."""
     own: set[Node] = set()
-    for node in reachable(outputs, lambda _: True):
+    for node in layout.nodes:
         if node.varying or any(arg in own for arg in node.args):
             own.add(node)
-    needed = {*outputs, *(arg for node in own for arg in node.args)} - own
+    needed = {*layout.outputs, *(arg for node in own for arg in node.args)} - own
     return sorted((node for node in needed if node.args), key=lambda node: node.serial)
 
 
@@ -60,7 +60,7 @@ def _address(code: Function, place: int) -> Register:
 
 def _array(code: Function, place: int, node: Node, runs: Sequence[Register] = ()) -> Buffer:
     """An argument or a result: all of it, or the rows of these runs."""
-    start, size = _address(code, place), constant(math.prod(node.shape) * node.dtype.itemsize)
+    start, size = _address(code, place), constant(memory.size_of(node))
     rows = tuple(moved(code, start, apply(code, "mul", run, size)) for run in runs)
     return Buffer(code, rows or (start,), node.dtype, ()).reshaped(node.shape)
 
@@ -69,12 +69,9 @@ def build(
     layout: Layout, per_run: Sequence[bool], summed: Sequence[bool], has_lanes: bool
 ) -> Kernel:
     """Raises `Unsupported` for a graph that needs XLA."""
-    used, lanes = (
-        set(reachable(layout.outputs, lambda _: True)),
-        lane_count(layout) if has_lanes else 1,
-    )
+    used, lanes = set(layout.nodes), lane_count(layout) if has_lanes else 1
     inputs = [(place, node) for place, node in enumerate(layout.inputs) if node in used]
-    shared = _shared_values(layout.outputs) if has_lanes else []
+    shared = _shared_values(layout) if has_lanes else []
     for node in (*layout.outputs, *shared, *(node for _, node in inputs)):
         type_of(node.dtype)  # refuses what has no place in memory here
 

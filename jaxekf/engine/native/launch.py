@@ -24,9 +24,13 @@ from jaxekf.engine.threads import core_count, on_all_cores
 _CHUNK_OPERATIONS, _MOST_CHUNKS = 2 * 10**7, 512
 
 
+def may_take(program: Program) -> bool:
+    return machine.AVAILABLE and program.plan not in ("xla", "gpu")
+
+
 def kernel_for(program: Program, runs: int | None) -> Kernel | None:
     """None where XLA has to do the work."""
-    if not machine.AVAILABLE or program.plan == "xla":
+    if not may_take(program):
         return None
     has_lanes = runs is not None and runs > 1 and _lanes_pay(program, runs)
 

@@ -58,8 +58,8 @@ def stored_arrays(nodes: Sequence[Node], roots: Collection[Node]) -> set[Node]:
 
 def last_readers(
     nodes: Sequence[Node], roots: Collection[Node], stored: Collection[Node]
-) -> dict[Node | None, list[Node]]:
-    """For each node, the stored arrays that nothing after it reads. None stands for the end."""
+) -> dict[Node, list[Node]]:
+    """For each node, the stored arrays that nothing after it reads."""
     place: dict[Node, int] = dict.fromkeys(roots, len(nodes))
     for now, node in reversed(list(enumerate(nodes))):
         # A view reads its arguments whenever it is read itself, and a reshape may be an alias.
@@ -69,6 +69,6 @@ def last_readers(
             place[arg] = max(place.get(arg, 0), until)
     ends = defaultdict(list)
     for node in nodes:
-        if node in stored:
-            ends[nodes[place[node]] if place[node] < len(nodes) else None].append(node)
+        if node in stored and place[node] < len(nodes):
+            ends[nodes[place[node]]].append(node)
     return ends

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxekf.engine import elementary
+from jaxekf.engine.interpret import layers
 from jaxekf.engine.native import arrays, sums, views
 from jaxekf.engine.targets import SPELT_OUT, Target
 
@@ -40,10 +41,6 @@ def _split(x: Array, sizes: Sequence[int], axis: int) -> list[Array]:
     return [lax.slice_in_dim(x, start, stop, axis=axis) for start, stop in ends]
 
 
-def _unstack(x: Array, axis: int) -> list[Array]:
-    return [lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis])]
-
-
 NATIVE = Target(
     simd_functions=elementary.ALL,
     rewrites={
@@ -54,7 +51,7 @@ NATIVE = Target(
         "logistic": lambda x, **_: 1 / (1 + jnp.exp(-x)),
         "lt_to": partial(_in_total_order, lax.lt),
         "split": _split,
-        "unstack": _unstack,
+        "unstack": layers,
     },
     array_primitives=views.NAMES | sums.NAMES | set(arrays.ASSEMBLED),
     most_scalars=8000,

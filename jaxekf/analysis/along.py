@@ -10,7 +10,7 @@ from jaxekf.core.gaussian import Belief
 from jaxekf.core.linalg import reciprocal
 from jaxekf.core.update import among
 from jaxekf.drivers.timeline import Timeline
-from jaxekf.studies.plant import Plant
+from jaxekf.simulation.plant import Plant
 
 
 class Local(NamedTuple):

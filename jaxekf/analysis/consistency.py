@@ -12,7 +12,7 @@ from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.tables import Table, Tabular, number
 from jaxekf.drivers.run import run
 from jaxekf.filters.base import Filter
-from jaxekf.studies.intervals import chi_square_band
+from jaxekf.studies.statistics.intervals import chi_square_band
 
 _FEWEST_PAIRS = 5
 _ADVICE = {

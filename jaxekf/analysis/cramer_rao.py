@@ -14,9 +14,9 @@ from jaxekf.core.functions import depends_on
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import BaseModel
 from jaxekf.engine import Summed, map_runs
-from jaxekf.studies.experiment import Experiment, as_experiment
-from jaxekf.studies.plant import PlantStep
-from jaxekf.studies.simulation import as_seed, plant_of, run_numbers, run_range
+from jaxekf.simulation.experiment import Experiment, as_experiment
+from jaxekf.simulation.plant import PlantStep
+from jaxekf.simulation.simulate import as_seed, plant_of, run_numbers, run_range
 from jaxekf.transforms.constraints import LinearEquality
 
 _RUNS_PER_ROUND = 2**16

@@ -13,8 +13,8 @@ from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import BaseModel
 from jaxekf.core.tables import Table, Tabular, number
 from jaxekf.engine import map_runs
-from jaxekf.studies.experiment import Experiment, as_experiment
-from jaxekf.studies.simulation import plant_of
+from jaxekf.simulation.experiment import Experiment, as_experiment
+from jaxekf.simulation.simulate import plant_of
 
 _SMALLEST_NAMED = 0.05
 

@@ -7,7 +7,7 @@ import traceback
 from pathlib import Path
 
 from jaxekf.filters.extended import EKF
-from jaxekf.studies.experiment import Experiment
+from jaxekf.simulation.experiment import Experiment
 from jaxekf.systems import BY_NAME
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from jaxekf.drivers.result import Result
 from jaxekf.plots import style
 from jaxekf.plots.style import Axes
-from jaxekf.studies.simulation import Replay
-from jaxekf.studies.statistics import column_of
+from jaxekf.simulation.simulate import Replay
+from jaxekf.studies.statistics.of_filter import column_of
 from jaxekf.transforms.constraints import Bounds
 
 

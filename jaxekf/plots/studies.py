@@ -6,7 +6,7 @@ from jaxekf.analysis.cramer_rao import CramerRao
 from jaxekf.drivers.result import Result
 from jaxekf.plots import style
 from jaxekf.plots.style import Axes
-from jaxekf.studies.statistics import State, column_of
+from jaxekf.studies.statistics.of_filter import State, column_of
 from jaxekf.studies.study import Study
 
 # A range wider than this gets a logarithmic axis.

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxekf.core.tables import printable
-from jaxekf.studies.export import optional
+from jaxekf.studies.storage.export import optional
 
 Axes = Any
 

@@ -1,1 +1,1 @@
-"""Simulation, streaming statistics, sweeps, hosts and checkpoints."""
+"""Run many trials of an experiment, on every core and host."""

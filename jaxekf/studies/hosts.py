@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxekf.studies import tally
-from jaxekf.studies.tally import Tally
+from jaxekf.studies.statistics import tally
+from jaxekf.studies.statistics.tally import Tally
 
 
 def is_first() -> bool:

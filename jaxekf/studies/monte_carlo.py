@@ -13,11 +13,12 @@ from jaxekf.core.arrays import warn_if_narrowed
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import BaseModel
 from jaxekf.engine import Plan
-from jaxekf.studies import archive, hosts
-from jaxekf.studies.archive import PathLike
-from jaxekf.studies.experiment import Experiment, Filters, as_experiment
+from jaxekf.studies import hosts
+from jaxekf.studies.storage import archive
+from jaxekf.studies.storage.archive import PathLike
+from jaxekf.simulation.experiment import Experiment, Filters, as_experiment
 from jaxekf.studies.rounds import Rounds, progress_bar
-from jaxekf.studies.simulation import run_range
+from jaxekf.simulation.simulate import run_range
 from jaxekf.studies.study import Study, from_bytes
 
 

@@ -8,10 +8,10 @@ from jaxekf.core.aliases import Flag, Scalar, StateVector
 from jaxekf.core.status import Status
 from jaxekf.engine import Summed
 from jaxekf.filters.record import Record
-from jaxekf.studies.experiment import Experiment
+from jaxekf.simulation.experiment import Experiment
 from jaxekf.studies.nees import nees
-from jaxekf.studies.plant import PlantStep
-from jaxekf.studies.simulation import plant_of
+from jaxekf.simulation.plant import PlantStep
+from jaxekf.simulation.simulate import plant_of
 
 _DIVERGED_NEES = 1e4
 

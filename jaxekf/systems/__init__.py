@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from jaxekf.studies.experiment import Experiment
+from jaxekf.simulation.experiment import Experiment
 from jaxekf.systems.drug import drug
 from jaxekf.systems.lotka_volterra import lotka_volterra
 from jaxekf.systems.oscillator import oscillator

@@ -9,7 +9,7 @@ from jaxekf.core.arrays import one_of
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import Model
 from jaxekf.filters.extended import OneStepEKF
-from jaxekf.studies.experiment import Experiment
+from jaxekf.simulation.experiment import Experiment
 from jaxekf.transforms.constraints import LinearEquality
 from jaxekf.transforms.project import Project
 

@@ -11,7 +11,7 @@ from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import Model
 from jaxekf.filters.extended import OneStepEKF
 from jaxekf.filters.kalman_bucy import KalmanBucy
-from jaxekf.studies.experiment import Experiment
+from jaxekf.simulation.experiment import Experiment
 
 _TAU = 1e-3
 _NAMES = ("z1", "z2")

@@ -9,7 +9,7 @@ from jaxekf.core.aliases import Vector
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import Model
 from jaxekf.filters.extended import EKF
-from jaxekf.studies.experiment import Experiment
+from jaxekf.simulation.experiment import Experiment
 from jaxekf.transforms.constraints import Equality
 from jaxekf.transforms.project import Project
 

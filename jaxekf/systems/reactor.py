@@ -8,7 +8,7 @@ from jaxekf.core.aliases import Vector
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import Model
 from jaxekf.filters.extended import EKF
-from jaxekf.studies.experiment import Experiment
+from jaxekf.simulation.experiment import Experiment
 from jaxekf.transforms.constraints import Bounds
 from jaxekf.transforms.multiple_projection import MultipleProjection
 from jaxekf.transforms.project import Project

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxlib import _jax
 
 import jaxekf as jx
-from jaxekf.studies import archive
+from jaxekf.studies.storage import archive
 
 
 def swing(x, u, t):

@@ -199,7 +199,7 @@ def test_stop_on_precision():
 
 def test_float32_sums_stay_accurate_over_a_billion_runs(float32):
     """One round of real float32 runs is merged until it stands for 2**30 of them."""
-    from jaxekf.studies import tally
+    from jaxekf.studies.statistics import tally
 
     one = jx.monte_carlo(
         unit(), jx.EKF(unit()), jx.Gaussian(0, 1), steps=3, runs=2**16, keep_runs=True

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxekf.core.status import Fault
-from jaxekf.studies import histogram, intervals
-from jaxekf.studies.intervals import Estimate
-from jaxekf.studies.tally import Tally
+from jaxekf.studies.statistics import histogram, intervals
+from jaxekf.studies.statistics.intervals import Estimate
+from jaxekf.studies.statistics.tally import Tally
 
 State = int | str | None
 

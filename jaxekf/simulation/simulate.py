@@ -19,9 +19,9 @@ from jaxekf.drivers.run import assemble, forward, read_steps
 from jaxekf.engine import PerRun, Plan, map_runs, memory
 from jaxekf.filters.base import Filter
 from jaxekf.filters.record import QUANTITIES, Record
-from jaxekf.studies.experiment import Experiment, as_experiment
-from jaxekf.studies.plant import Plant
-from jaxekf.studies.random import Stream
+from jaxekf.simulation.experiment import Experiment, as_experiment
+from jaxekf.simulation.plant import Plant
+from jaxekf.simulation.random import Stream
 
 RUN_NUMBERS = 2**32
 _FEWER = "Simulate fewer runs at a time with first_run=, or use monte_carlo, which stores none."

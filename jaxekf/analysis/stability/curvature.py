@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxekf.engine import PerRun, map_runs
 from jaxekf.filters.base import clock
-from jaxekf.studies.experiment import Experiment
-from jaxekf.studies.simulation import plant_of
+from jaxekf.simulation.experiment import Experiment
+from jaxekf.simulation.simulate import plant_of
 
 _SAMPLES = 2048
 _ELEMENTS_PER_BATCH = 2**23

@@ -21,8 +21,8 @@ from jaxekf.core.continuous import ContinuousModel
 from jaxekf.core.model import BaseModel
 from jaxekf.core.version import VERSION
 from jaxekf.drivers.timeline import Timeline
-from jaxekf.studies.experiment import Experiment
-from jaxekf.studies.simulation import plant_of
+from jaxekf.simulation.experiment import Experiment
+from jaxekf.simulation.simulate import plant_of
 from jaxekf.studies.trial import run_trial
 
 _MOST_LISTED = 64

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxekf.analysis.parameters import Free, Parameters, value_and_gradient
+from jaxekf.analysis.fitting.parameters import Free, Parameters, value_and_gradient
 from jaxekf.core.aliases import Scalar, Vector
 from jaxekf.core.arrays import as_count, as_setting, working_dtype
 from jaxekf.core.gaussian import Gaussian
@@ -115,7 +115,7 @@ def fit(
     """
     import optax  # slow to import, and only needed here
 
-    from jaxekf.analysis.minimize import Stepper, curvature, remembering
+    from jaxekf.analysis.fitting.minimize import Stepper, curvature, remembering
 
     data, runs = prepare(filter, prior, ys, inputs, times, lengths)
     parameters, dtype = (

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxekf.analysis.constants import Measured
+from jaxekf.analysis.stability.constants import Measured
 from jaxekf.analysis.observability import observability
-from jaxekf.studies.experiment import Experiment
+from jaxekf.simulation.experiment import Experiment
 
 # P counts as unbounded if its peak is in the last tenth, and this far above the first half's.
 _STILL_GROWING = 1.5

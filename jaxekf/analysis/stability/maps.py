@@ -6,14 +6,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxekf.analysis.stability import stability
+from jaxekf.analysis.stability.report import stability
 from jaxekf.core.arrays import as_count, as_finite, as_probability, as_setting, one_of
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import BaseModel
 from jaxekf.core.tables import Table, Tabular, number
 from jaxekf.filters.base import Filter
-from jaxekf.studies.experiment import Experiment, as_experiment
-from jaxekf.studies.intervals import Estimate
+from jaxekf.simulation.experiment import Experiment, as_experiment
+from jaxekf.studies.statistics.intervals import Estimate
 from jaxekf.studies.monte_carlo import monte_carlo
 from jaxekf.studies.sweep import Sweep, sweep
 

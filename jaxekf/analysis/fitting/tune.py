@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxekf.analysis.parameters import Free, Parameters, value_and_gradient
+from jaxekf.analysis.fitting.parameters import Free, Parameters, value_and_gradient
 from jaxekf.core.aliases import Scalar, Vector
 from jaxekf.core.arrays import as_count
 from jaxekf.core.gaussian import Gaussian
@@ -16,10 +16,10 @@ from jaxekf.core.model import BaseModel
 from jaxekf.core.tables import Table, Tabular
 from jaxekf.engine import Summed, map_runs
 from jaxekf.filters.base import Filter
-from jaxekf.studies.experiment import Experiment, as_experiment
-from jaxekf.studies.intervals import Estimate
+from jaxekf.simulation.experiment import Experiment, as_experiment
+from jaxekf.studies.statistics.intervals import Estimate
 from jaxekf.studies.monte_carlo import monte_carlo
-from jaxekf.studies.simulation import as_seed, run_numbers, run_range
+from jaxekf.simulation.simulate import as_seed, run_numbers, run_range
 from jaxekf.studies.study import Study
 from jaxekf.studies.trial import run_trial, scored_sum
 
@@ -97,7 +97,7 @@ def tune(
     """
     import optax  # slow to import, and only needed here
 
-    from jaxekf.analysis.minimize import Stepper, remembering
+    from jaxekf.analysis.fitting.minimize import Stepper, remembering
 
     experiment = as_experiment(plant, filter, prior, settings).with_one_filter("tune")
     (before,), iterations = experiment.filters, as_count("iterations", iterations)

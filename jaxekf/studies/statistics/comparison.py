@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxekf.core.tables import Table, number
-from jaxekf.studies.statistics import Statistics
+from jaxekf.studies.statistics.of_filter import Statistics
 
 
 def _pooled(stats: Statistics, values: np.ndarray) -> float:

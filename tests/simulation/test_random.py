@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxekf as jx
-from jaxekf.studies.random import normal_pair, threefry, uniform_pair
+from jaxekf.simulation.random import normal_pair, threefry, uniform_pair
 from tests.support import identity
 
 ALL = 0xFFFFFFFF

@@ -12,9 +12,9 @@ from jaxekf.core.covariance import Full
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.status import Fault
 from jaxekf.engine import map_runs
-from jaxekf.studies.experiment import Experiment
-from jaxekf.studies.plant import PlantStep
-from jaxekf.studies.simulation import as_seed, plant_of, run_numbers
+from jaxekf.simulation.experiment import Experiment
+from jaxekf.simulation.plant import PlantStep
+from jaxekf.simulation.simulate import as_seed, plant_of, run_numbers
 
 _BYTES_PER_BATCH = 2**26
 

@@ -1,6 +1,7 @@
 """One run of the true system."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,17 +16,10 @@ from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import Model
 from jaxekf.drivers.timeline import Timeline
 from jaxekf.filters.base import clock
-from jaxekf.studies.experiment import Experiment
-from jaxekf.studies.random import Purpose, Stream
-
-
-def _root(source: Any, covariance: Covariance) -> Any:
-    """NaN for a covariance that is none, so that the plant escapes rather than turns calm."""
-    return (
-        jnp.where(covariance.is_valid(), covariance.root(), jnp.nan)
-        if noise.varies(source)
-        else covariance.root()
-    )
+from jaxekf.simulation.diffusion import diffuse
+from jaxekf.simulation.roots import root_of
+from jaxekf.simulation.experiment import Experiment
+from jaxekf.simulation.random import Purpose, Stream
 
 
 class PlantStep(NamedTuple):
@@ -81,7 +75,7 @@ class Plant(NamedTuple):
     def measure(self, x: StateVector, index: Count, now: Timeline) -> Vector:
         model, (u, t, dt) = self.experiment.plant, self.clock(index, now)
         output = model.linearize_output(x, u, t)
-        root = _root(model.R, output.noise)
+        root = root_of(model.R, output.noise)
         error = root @ self._draw(Purpose.MEASUREMENT, index, root.shape[1])
         if self.density:
             error = error * linalg.safe_sqrt(linalg.reciprocal(dt, dt > 0))
@@ -90,37 +84,13 @@ class Plant(NamedTuple):
     def move(self, x: StateVector, index: Count, now: Timeline) -> StateVector:
         model, (u, t, dt) = self.experiment.plant, self.clock(index, now)
         if isinstance(model, ContinuousModel):
-            return model.wrap_state(self._diffuse(model, x, index, Timeline(u, t, dt)))
+            draw = partial(self._draw, Purpose.PROCESS, index)
+            return model.wrap_state(diffuse(model, x, Timeline(u, t, dt), draw))
         assert isinstance(model, Model)
-        root = _root(model.Q, model.process_noise(x, u, t))
+        root = root_of(model.Q, model.process_noise(x, u, t))
         return model.wrap_state(
             model.disturbed(x, u, t, root @ self._draw(Purpose.PROCESS, index, root.shape[1]))
         )
-
-    def _diffuse(
-        self, model: ContinuousModel, x: StateVector, index: Count, now: Timeline
-    ) -> StateVector:
-        (drift, density), width = model.from_time(now.u, now.t), now.dt / model.substeps
-        if model.scheme is None and depends_on(lambda x: density(x, 0).matrix, x):
-            raise ValueError(
-                'Q depends on x, so the equation has two readings. Give the plant scheme="euler" '
-                "for Itô's, or scheme=\"heun\" for Stratonovich's."
-            )
-
-        def substep(x: StateVector, number: Count) -> tuple[StateVector, None]:
-            start = number.astype(x.dtype) * width
-            size = density(x, start).root().shape[1]
-            increment = jnp.sqrt(width) * self._draw(Purpose.PROCESS, index, size, number)
-
-            def change(x: StateVector, elapsed: Any) -> StateVector:
-                return width * drift(x, elapsed) + _root(model.Q, density(x, elapsed)) @ increment
-
-            first = change(x, start)
-            if model.scheme == "euler":
-                return x + first, None
-            return x + (first + change(x + first, start + width)) / 2, None
-
-        return lax.scan(substep, x, jnp.arange(model.substeps, dtype="int32"))[0]
 
     def has_escaped(self, x: StateVector, y: Vector, index: Count, now: Timeline) -> Flag:
         """A NaN in y alone is a missing measurement, which h may ask for."""

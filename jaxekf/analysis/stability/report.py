@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxekf.analysis import theorem
-from jaxekf.analysis.assumptions import Assumption, judge
-from jaxekf.analysis.constants import measure
-from jaxekf.analysis.curvature import remainder_bounds
+from jaxekf.analysis.stability import theorem
+from jaxekf.analysis.stability.assumptions import Assumption, judge
+from jaxekf.analysis.stability.constants import measure
+from jaxekf.analysis.stability.curvature import remainder_bounds
 from jaxekf.core.arrays import as_finite, as_setting, warn_if_narrowed
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import BaseModel
 from jaxekf.core.tables import Table, Tabular, number
 from jaxekf.filters.base import Filter
 from jaxekf.filters.extended import OneStepEKF
-from jaxekf.studies.experiment import Experiment, as_experiment
-from jaxekf.studies.simulation import run_range
+from jaxekf.simulation.experiment import Experiment, as_experiment
+from jaxekf.simulation.simulate import run_range
 from jaxekf.transforms.constrain import Constrain
 from jaxekf.transforms.project import Project
 

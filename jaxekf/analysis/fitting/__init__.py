@@ -1,0 +1,1 @@
+"""Choose a model's or a filter's numbers, from data or from simulation."""

@@ -1,0 +1,1 @@
+"""The experiment, its noise, and the one loop that steps a plant."""

@@ -1,0 +1,1 @@
+"""Studies in files: the format, the fingerprint of an experiment, and exports."""

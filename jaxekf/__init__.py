@@ -4,15 +4,15 @@ from jaxekf import plots, systems
 from jaxekf.analysis.consistency import Consistency, check_consistency
 from jaxekf.analysis.cramer_rao import CramerRao, cramer_rao
 from jaxekf.analysis.fitting.fit import Fit, fit
+from jaxekf.analysis.fitting.tune import Tuning, tune
 from jaxekf.analysis.observability import Observability, observability
-from jaxekf.analysis.stability.report import StabilityReport, stability
 from jaxekf.analysis.stability.maps import (
     StabilityLimit,
     StabilityMap,
     stability_limit,
     stability_map,
 )
-from jaxekf.analysis.fitting.tune import Tuning, tune
+from jaxekf.analysis.stability.report import StabilityReport, stability
 from jaxekf.core.continuous import ContinuousModel
 from jaxekf.core.gaussian import Belief, Gaussian
 from jaxekf.core.model import Model
@@ -28,9 +28,9 @@ from jaxekf.filters.kalman_bucy import KalmanBucy
 from jaxekf.filters.record import FilterState, StepInfo
 from jaxekf.filters.unscented import UKF
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.studies.statistics.intervals import Estimate
-from jaxekf.studies.monte_carlo import Interrupted, monte_carlo
 from jaxekf.simulation.simulate import Replay, Simulation, simulate
+from jaxekf.studies.monte_carlo import Interrupted, monte_carlo
+from jaxekf.studies.statistics.intervals import Estimate
 from jaxekf.studies.statistics.of_filter import Statistics
 from jaxekf.studies.study import Study, load
 from jaxekf.studies.sweep import Sweep, sweep

@@ -13,8 +13,8 @@ from jaxekf.analysis.stability.report import stability
 from jaxekf.cli.sources import find
 from jaxekf.core.version import VERSION
 from jaxekf.plots import error_bound, gallery
-from jaxekf.studies.storage import archive, export
 from jaxekf.studies.monte_carlo import Interrupted, monte_carlo
+from jaxekf.studies.storage import archive, export
 from jaxekf.studies.study import Study, load
 from jaxekf.systems import BY_NAME
 

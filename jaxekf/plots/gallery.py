@@ -12,8 +12,8 @@ from jaxekf.analysis.cramer_rao import cramer_rao
 from jaxekf.filters.extended import OneStepEKF
 from jaxekf.plots import runs, studies, style
 from jaxekf.plots.style import Axes
-from jaxekf.studies.storage.export import optional
 from jaxekf.simulation.simulate import Replay
+from jaxekf.studies.storage.export import optional
 from jaxekf.studies.study import Study
 
 # A file's name, and what draws each of its panels.

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxekf.analysis.stability.report import StabilityReport
 from jaxekf.analysis.stability.maps import StabilityMap
+from jaxekf.analysis.stability.report import StabilityReport
 from jaxekf.plots import style
 from jaxekf.plots.style import Axes
 

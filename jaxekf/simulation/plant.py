@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxekf.core import linalg, noise
+from jaxekf.core import linalg
 from jaxekf.core.aliases import Count, Flag, StateVector, Vector
 from jaxekf.core.continuous import ContinuousModel
-from jaxekf.core.covariance import Covariance, Full
-from jaxekf.core.functions import call, depends_on
+from jaxekf.core.covariance import Full
+from jaxekf.core.functions import call
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import Model
 from jaxekf.drivers.timeline import Timeline
 from jaxekf.filters.base import clock
 from jaxekf.simulation.diffusion import diffuse
-from jaxekf.simulation.roots import root_of
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.random import Purpose, Stream
+from jaxekf.simulation.roots import root_of
 
 
 class PlantStep(NamedTuple):

@@ -13,12 +13,12 @@ from jaxekf.core.arrays import warn_if_narrowed
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import BaseModel
 from jaxekf.engine import Plan
+from jaxekf.simulation.experiment import Experiment, Filters, as_experiment
+from jaxekf.simulation.simulate import run_range
 from jaxekf.studies import hosts
+from jaxekf.studies.rounds import Rounds, progress_bar
 from jaxekf.studies.storage import archive
 from jaxekf.studies.storage.archive import PathLike
-from jaxekf.simulation.experiment import Experiment, Filters, as_experiment
-from jaxekf.studies.rounds import Rounds, progress_bar
-from jaxekf.simulation.simulate import run_range
 from jaxekf.studies.study import Study, from_bytes
 
 

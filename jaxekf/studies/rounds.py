@@ -11,11 +11,11 @@ from tqdm.auto import tqdm
 from jaxekf.core.arrays import as_count, as_probability
 from jaxekf.engine import Plan, map_runs, memory
 from jaxekf.engine.plans import check_plan
-from jaxekf.studies import hosts
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.simulate import as_seed, run_numbers
-from jaxekf.studies.study import Study
+from jaxekf.studies import hosts
 from jaxekf.studies.statistics.tally import Tally, tally_of
+from jaxekf.studies.study import Study
 from jaxekf.studies.trial import Trial, run_trial
 
 # A round lasts about a second on a small CPU. Its size comes from the settings and never from a

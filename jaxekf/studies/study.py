@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from jaxekf.core.tables import Table, Tabular
-from jaxekf.studies import hosts
-from jaxekf.studies.storage import archive, export
-from jaxekf.studies.statistics import intervals, tally
-from jaxekf.studies.storage.archive import PathLike
-from jaxekf.studies.statistics.comparison import comparison
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.studies.storage.fingerprint import differences, fingerprint
-from jaxekf.studies.statistics.intervals import Estimate
 from jaxekf.simulation.simulate import Replay, replay
+from jaxekf.studies import hosts
+from jaxekf.studies.statistics import intervals, tally
+from jaxekf.studies.statistics.comparison import comparison
+from jaxekf.studies.statistics.intervals import Estimate
 from jaxekf.studies.statistics.of_filter import State, Statistics, column_of
+from jaxekf.studies.storage import archive, export
+from jaxekf.studies.storage.archive import PathLike
+from jaxekf.studies.storage.fingerprint import differences, fingerprint
 
 # Two studies must agree in these before their runs can be counted together.
 _MUST_AGREE = ("seed", "steps", "dtype", "filters", "quantiles", "keep_runs")

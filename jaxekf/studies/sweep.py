@@ -13,11 +13,11 @@ from jaxekf.core.arrays import as_finite, default_float, warn_if_narrowed
 from jaxekf.core.tables import Table, Tabular, number
 from jaxekf.engine import Plan, memory
 from jaxekf.engine.threads import in_threads
+from jaxekf.simulation.experiment import Experiment
+from jaxekf.simulation.simulate import run_range
+from jaxekf.studies.rounds import Rounds, progress_bar
 from jaxekf.studies.storage import export
 from jaxekf.studies.storage.archive import PathLike
-from jaxekf.simulation.experiment import Experiment
-from jaxekf.studies.rounds import Rounds, progress_bar
-from jaxekf.simulation.simulate import run_range
 from jaxekf.studies.study import Study
 from jaxekf.studies.trial import Trial, run_trial
 

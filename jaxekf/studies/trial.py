@@ -9,9 +9,9 @@ from jaxekf.core.status import Status
 from jaxekf.engine import Summed
 from jaxekf.filters.record import Record
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.studies.nees import nees
 from jaxekf.simulation.plant import PlantStep
 from jaxekf.simulation.simulate import plant_of
+from jaxekf.studies.nees import nees
 
 _DIVERGED_NEES = 1e4
 

@@ -17,9 +17,9 @@ from jaxekf.core.tables import Table, Tabular
 from jaxekf.engine import Summed, map_runs
 from jaxekf.filters.base import Filter
 from jaxekf.simulation.experiment import Experiment, as_experiment
-from jaxekf.studies.statistics.intervals import Estimate
-from jaxekf.studies.monte_carlo import monte_carlo
 from jaxekf.simulation.simulate import as_seed, run_numbers, run_range
+from jaxekf.studies.monte_carlo import monte_carlo
+from jaxekf.studies.statistics.intervals import Estimate
 from jaxekf.studies.study import Study
 from jaxekf.studies.trial import run_trial, scored_sum
 

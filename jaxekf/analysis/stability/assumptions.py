@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxekf.analysis.stability.constants import Measured
 from jaxekf.analysis.observability import observability
+from jaxekf.analysis.stability.constants import Measured
 from jaxekf.simulation.experiment import Experiment
 
 # P counts as unbounded if its peak is in the last tenth, and this far above the first half's.

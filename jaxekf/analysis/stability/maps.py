@@ -13,8 +13,8 @@ from jaxekf.core.model import BaseModel
 from jaxekf.core.tables import Table, Tabular, number
 from jaxekf.filters.base import Filter
 from jaxekf.simulation.experiment import Experiment, as_experiment
-from jaxekf.studies.statistics.intervals import Estimate
 from jaxekf.studies.monte_carlo import monte_carlo
+from jaxekf.studies.statistics.intervals import Estimate
 from jaxekf.studies.sweep import Sweep, sweep
 
 _MOST_PRINTED = 8

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from jaxekf.core.status import Fault
-from jaxekf.studies.statistics import histogram
 from jaxekf.simulation.experiment import Experiment
+from jaxekf.studies.statistics import histogram
 from jaxekf.studies.trial import Trial, scored_sum
 
 Tally = dict[str, np.ndarray]

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxekf.core.tables import spreadsheet_text
-from jaxekf.studies.storage.archive import PathLike
 from jaxekf.studies.statistics.of_filter import Statistics
+from jaxekf.studies.storage.archive import PathLike
 
 
 def optional(module: str, extra: str) -> Any:

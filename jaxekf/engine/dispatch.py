@@ -5,9 +5,8 @@ from typing import Any
 
 import jax
 
-from jaxekf.engine.constants import is_number
-from jaxekf.engine.native.launch import kernel_for, launch, launch_from_xla, may_take
-from jaxekf.engine.native.target import NATIVE
+from jaxekf.engine.codegen.target import NATIVE
+from jaxekf.engine.cpu.launch import kernel_for, launch, launch_from_xla, may_take
 from jaxekf.engine.program import Program
 from jaxekf.engine.xla.chunks import BRIEF_OPERATIONS, by_xla
 from jaxekf.engine.xla.tiles import on_one_device
@@ -45,7 +44,7 @@ def compute(args: Sequence[Any], program: Program, runs: int | None) -> Sequence
 
 def under_jit(*args: Any, program: Program, runs: int | None, may_call_back: bool) -> Sequence[Any]:
     """On a CPU, long jobs go to the machine code. XLA starts brief ones sooner."""
-    if may_call_back and may_take(program) and all(is_number(arg.dtype) for arg in args):
+    if may_call_back and may_take(program):
         count = 1 if runs is None else runs
         layout = program.layout(count > 1, NATIVE)
         is_long = count * layout.work + layout.shared_work >= BRIEF_OPERATIONS

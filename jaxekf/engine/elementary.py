@@ -60,7 +60,7 @@ def _turned_sine(exact: Callable[[Numbers], Numbers], quarter_turns: int, x: Num
     return lax.while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.asarray(False), jnp.where(large, exact(carry[1]), carry[1])),
-        (large.any(), jnp.where(large, x, value)),
+        (large.any(), jnp.where(large | (x == 0) & (quarter_turns == 0), x, value)),  # sin keeps -0
     )[1]
 
 

@@ -9,11 +9,12 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxekf.engine import memory
+from jaxekf.engine import memory, settings
 from jaxekf.engine.dispatch import compute
 from jaxekf.engine.plans import Plan, check_plan
 from jaxekf.engine.primitive import map_runs_p
 from jaxekf.engine.program import Program, needs_plain_vmap, without_dead_code
+from jaxekf.engine.rewrites.random import held_as, is_key
 
 
 class PerRun(NamedTuple):
@@ -38,6 +39,7 @@ class _Traced(NamedTuple):
     program: Program
     captured: list[Any]  # the caller's own tracers, which the function closed over
     structure: Any
+    key_kinds: list[Any]  # for each result that is a random key, its implementation
 
 
 _MOST_REMEMBERED = 64
@@ -86,23 +88,34 @@ def _trace(
     results, summed = found
     plan = "vmap" if needs_plain_vmap(closed) else plan
     captured = [value for value in closed.consts if isinstance(value, jax.core.Tracer)]
-    if not captured:
-        return _Traced(Program(closed, (*per_run,), (*summed,), plan), [], results)
+    kinds = [aval.dtype._impl if is_key(aval) else None for aval in closed.out_avals]
+    if not captured and not any(map(is_key, (*closed.in_avals, *closed.out_avals))):
+        return _Traced(Program(closed, (*per_run,), (*summed,), plan), [], results, kinds)
+    given: list[Any] = [*captured, *shapes]
 
     def opened(*arrays: jax.Array) -> list[jax.Array]:
-        rest = iter(arrays)
+        """With the captured values as arguments, and random keys as their words."""
+        rest = map(_as_key, arrays, (a.dtype._impl if is_key(a) else None for a in given))
         known = [next(rest) if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
-        return core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, known))(*rest)
+        return list(map(_words, core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, known))(*rest)))
 
     per_run = [*(False for _ in captured), *per_run]
-    program = Program.trace(opened, [*captured, *shapes], per_run, summed, plan)
-    return _Traced(program, captured, results)
+    program = Program.trace(opened, list(map(held_as, given)), per_run, summed, plan)
+    return _Traced(program, captured, results, kinds)
+
+
+def _words(array: Any) -> Any:
+    return array if isinstance(array.dtype, np.dtype) else jax.random.key_data(array)
+
+
+def _as_key(array: Any, kind: Any) -> Any:
+    return array if kind is None else jax.random.wrap_key_data(array, impl=kind)
 
 
 def _trace_once(*request: Any) -> _Traced:
     function, structure, static, *rest = request
     kinds = tuple(map(type, static))  # or 1 and True would be one key
-    key = (function, structure, static, kinds, *rest, jax.dtypes.canonicalize_dtype(float))
+    key = (function, structure, static, kinds, *rest, settings.of_tracing())
     try:
         traced = _remembered.get(key)
     except TypeError:  # the arguments hold an object that cannot be hashed
@@ -160,16 +173,19 @@ def map_runs(
         jax.ShapeDtypeStruct(array.shape[each:], array.dtype)
         for array, each in zip(arrays, per_run, strict=True)
     )
-    program, captured, results = _trace_once(
+    program, captured, results, key_kinds = _trace_once(
         function, structure, (*static,), shapes, (*per_run,), plan
     )
     outputs = zip(program.jaxpr.out_avals, program.summed, strict=True)
     memory.require(sum(memory.size_of(a) * (1 if s else runs or 1) for a, s in outputs), advice)
+    arrays = list(map(_words, (*captured, *arrays)))
     if program.plan == "vmap":
         plain = program.remember(
             ("vmap", runs), lambda: jax.jit(partial(_plain_vmap, program, runs))
         )
-        return results.unflatten(plain(*captured, *arrays))
-    if for_numpy and not captured:
-        return results.unflatten(compute(arrays, program, runs))
-    return results.unflatten(map_runs_p.bind(*captured, *arrays, program=program, runs=runs))
+        found = plain(*arrays)
+    elif for_numpy and not captured:
+        found = compute(arrays, program, runs)
+    else:
+        found = map_runs_p.bind(*arrays, program=program, runs=runs)
+    return results.unflatten(map(_as_key, found, key_kinds))

@@ -1,6 +1,6 @@
 """A traced function of one run, with what is needed to run it many times."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -8,9 +8,10 @@ import jax
 from jax.extend import core
 from jax.interpreters import partial_eval
 
-from jaxekf.engine.interpret import expansion
-from jaxekf.engine.plans import Layout, Plan, lay_out
-from jaxekf.engine.targets import Target
+from jaxekf.engine.graph.jaxprs import equations
+from jaxekf.engine.graph.layout import Layout, lay_out
+from jaxekf.engine.graph.targets import Target
+from jaxekf.engine.plans import Plan
 
 T = TypeVar("T")
 
@@ -74,23 +75,15 @@ def without_dead_code(closed: Any) -> Any:
     return core.ClosedJaxpr(jaxpr, [c for c, kept in zip(closed.consts, used, strict=True) if kept])
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for eqn in jaxpr.eqns:
-        yield eqn
-        plain = expansion(eqn)
-        for inner in core.jaxprs_in_params(eqn.params) if plain is None else [plain.jaxpr]:
-            yield from _equations(inner)
-
-
 def needs_plain_vmap(closed: Any) -> bool:
     """Callbacks must run when and as often as JAX says, which the engine does not promise."""
-    return bool(closed.effects) or any(map(_resists_engine, _equations(closed.jaxpr)))
+    return bool(closed.effects) or any(map(_resists_engine, equations(closed)))
 
 
 def _resists_engine(eqn: Any) -> bool:
     if eqn.primitive.name != "cond":
         return "callback" in eqn.primitive.name
     # The engine computes every branch, and a loop may never end in one that is not taken.
-    inside = (inner for branch in eqn.params["branches"] for inner in _equations(branch.jaxpr))
+    inside = (inner for branch in eqn.params["branches"] for inner in equations(branch))
     portable = eqn.params.get("branches_platforms", None) or (None,)
     return portable[-1] is not None or any(inner.primitive.name == "while" for inner in inside)

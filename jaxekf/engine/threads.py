@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any, TypeVar
 
-import jax
+from jaxekf.engine.settings import carried_along
 
 T = TypeVar("T")
 
@@ -36,14 +36,8 @@ def on_all_cores(work: Callable[[Any], T], items: Iterable[Any]) -> Generator[T,
 
 def in_threads(work: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:
     """`map(work, items)` with the caller's JAX settings. An error cancels what has not begun."""
-    double, device = jax.enable_x64.value, jax.default_device.value
-
-    def as_caller(item: Any) -> T:
-        with jax.enable_x64(double), jax.default_device(device):
-            return work(item)
-
     pool = ThreadPoolExecutor(threads)
     try:
-        yield from pool.map(as_caller, items)
+        yield from pool.map(carried_along(work), items)
     finally:
         pool.shutdown(cancel_futures=True)

@@ -10,7 +10,7 @@ from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxekf.engine import PerRun, Summed, dispatch, map_runs
-from jaxekf.engine.native import launch, machine
+from jaxekf.engine.cpu import launch, machine
 from tests.engine.test_mapping import assert_same
 
 pytestmark = pytest.mark.skipif(not machine.AVAILABLE, reason="XLA does the work on this platform")

@@ -10,11 +10,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxekf.engine import memory
+from jaxekf.engine.graph.targets import for_xla
 from jaxekf.engine.program import Program
-from jaxekf.engine.targets import for_xla
 from jaxekf.engine.threads import core_count, in_threads
 from jaxekf.engine.xla.hints import jit
 from jaxekf.engine.xla.tiles import lane_count, on_one_device, over_tiles, power_of_two_above
+from jaxekf.engine.xla.tuning import most_lanes
 
 # A CPU chunk is long enough to hide the call, and small enough to be copied out of cache.
 _CHUNK_OPERATIONS = 2 * 10**8
@@ -37,7 +38,7 @@ def _runs_per_device(program: Program, share: int, for_cpu: bool, device: Any) -
     layout = program.layout(True, for_xla(for_cpu))
     if for_cpu:
         most = min(_CHUNK_OPERATIONS // layout.work, _CHUNK_BYTES // _bytes_per_run(program))
-        most = max(most, layout.lanes)
+        most = max(most, most_lanes(layout))
     else:
         live = layout.working_bytes + _bytes_per_run(program)
         most = min(int(memory.of_device(device) * _DEVICE_MEMORY_SHARE) // live, _ACCELERATOR_RUNS)

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxekf.engine.graph import Node, reachable
-from jaxekf.engine.loops import Loop
-from jaxekf.engine.schedule import stored_nodes
+from jaxekf.engine.graph.loops import Loop
+from jaxekf.engine.graph.nodes import Node, reachable
+from jaxekf.engine.graph.schedule import stored_nodes
 from jaxekf.engine.xla import lanes
 from jaxekf.engine.xla.hints import in_memory
 

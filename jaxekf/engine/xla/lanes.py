@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxekf.engine.constants import STRUCTURAL
-from jaxekf.engine.graph import Node
-from jaxekf.engine.scalar_rules import POINTWISE, REDUCERS
-from jaxekf.engine.schedule import name_of
+from jaxekf.engine.graph.constants import STRUCTURAL
+from jaxekf.engine.graph.nodes import Node
+from jaxekf.engine.graph.scalar_rules import POINTWISE, REDUCERS
+from jaxekf.engine.graph.schedule import name_of
 from jaxekf.engine.xla.hints import in_memory
 
 # A longer sum is left to XLA's library calls.
@@ -116,6 +116,15 @@ _MOVES: dict[str, Callable[[Node, tuple[int, ...], list[Array]], Array]] = {
 }
 
 
+def _beside_zero(node: Node) -> int | None:
+    """In x + 0 or x - (-0), which the graph keeps only to turn -0 into +0, the place of x."""
+    subtracts = name_of(node) == "sub"
+    for place, arg in enumerate(node.args[subtracts:], subtracts):
+        if arg.equals(0) and arg.dtype.kind == "f" and (np.signbit(arg.params) == subtracts).all():
+            return 1 - place if node.args[1 - place].shape == node.shape else None
+    return None
+
+
 def apply(node: Node, values: Sequence[Array], lanes: int) -> Any:
     """The node's primitive on the values of its arguments."""
     name, lane_axis = name_of(node), (lanes,) * node.varying
@@ -124,6 +133,8 @@ def apply(node: Node, values: Sequence[Array], lanes: int) -> Any:
             return _dot(node, values, lane_axis)
         terms = _terms(values[0], node.params["axes"])
         return reduce(jnp.multiply if name == "reduce_prod" else REDUCERS[name].bind, terms)
+    if name in ("add", "sub") and (kept := _beside_zero(node)) is not None:
+        return jnp.where(values[kept] == 0, 0, values[kept])  # XLA would drop the addition
     if not node.varying:
         return _bind(node, *values)
     shape, rank = (*node.shape, lanes), len(node.shape)

@@ -6,11 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxekf.engine.graph import Node, reachable
+from jaxekf.engine.graph.nodes import Node, reachable
+from jaxekf.engine.graph.targets import for_xla
 from jaxekf.engine.program import Program
-from jaxekf.engine.targets import for_xla
 from jaxekf.engine.xla.emit import Emitter
 from jaxekf.engine.xla.hints import as_one_kernel
+from jaxekf.engine.xla.tuning import fits_one_kernel, most_lanes
 
 _FEWEST_LANES = 32
 # Fewer runs than these go faster one at a time than in a padded tile.
@@ -29,7 +30,7 @@ def lane_count(program: Program, runs: int, for_cpu: bool) -> int:
     layout = program.layout(True, for_xla(True))
     if runs < (_FEWEST_SCALAR_RUNS if layout.scalarised else _FEWEST_ARRAY_RUNS):
         return 1
-    return min(layout.lanes, max(power_of_two_above(runs), _FEWEST_LANES))
+    return min(most_lanes(layout), max(power_of_two_above(runs), _FEWEST_LANES))
 
 
 def _one_tile(
@@ -55,7 +56,7 @@ def _one_tile(
     def evaluate(*values: Array) -> list[Array]:
         return emitter.evaluate(needed, dict(zip(given, values, strict=True)))
 
-    whole = for_cpu and layout.fits_one_kernel
+    whole = for_cpu and fits_one_kernel(layout)
     results = (as_one_kernel(evaluate) if whole else evaluate)(*given.values())
     computed = dict(zip(needed, results, strict=True))
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import jax
@@ -11,28 +12,14 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxekf.engine import constants, scalar_rules
-from jaxekf.engine.graph import (
-    Equation,
-    Graph,
-    Node,
-    Value,
-    as_constant,
-    nodes_of,
-    objects,
-    simplify,
-)
-from jaxekf.engine.loops import build_loop
-from jaxekf.engine.targets import Target
+from jaxekf.engine.graph import constants, scalar_rules
+from jaxekf.engine.graph.jaxprs import Equation, called, scan_counts
+from jaxekf.engine.graph.loops import build_loop
+from jaxekf.engine.graph.nodes import Graph, Node, Value, as_constant, nodes_of, objects, simplify
+from jaxekf.engine.graph.targets import Target
+from jaxekf.engine.graph.zeros import IN_PRODUCT, Flags, SignedZeros, sums_terms
+from jaxekf.engine.rewrites.random import held_as, is_key, on_words
 
-_CALLS = {
-    "jit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "eval_jaxpr": "call_jaxpr",
-    "remat2": "jaxpr",
-}
 _LARGEST_FOLDED = 2**14
 # An array is split up to this size for a primitive that the target cannot apply to it whole.
 _LARGEST_FORCED_SPLIT = 2**12
@@ -48,19 +35,24 @@ class Interpreter:
         self._simd_functions = target.simd_functions
         self.counted = graph.input((), np.dtype(bool), varying=True)  # false in padding runs
         self._depth = 0
+        self._zeros = SignedZeros()
 
     def evaluate(
-        self, closed: Any, args: Sequence[Value], summed: Collection[int] = ()
+        self, closed: Any, args: Sequence[Value], exact: Flags = (), summed: Collection[int] = ()
     ) -> list[Value]:
-        """The jaxpr's outputs; those at the places `summed` are added up over the runs."""
+        """The jaxpr's outputs. Those flagged `exact` keep the signs of their zeros, and those at
+        the places `summed` are added up over the runs.
+        """
         jaxpr, known = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        exact, was_exact = exact or (False,) * len(jaxpr.outvars), self.graph.exact
         env: dict[Any, Value] = dict(zip(jaxpr.invars, args, strict=True))
         for var, value in zip(jaxpr.constvars, known, strict=True):
-            env[var] = self._captured(value, var.aval)
+            env[var] = self._captured(value, held_as(var.aval))
 
-        def read(var: Any) -> Value:
-            is_literal = isinstance(var, Literal)
-            return self.graph.constant(var.val, var.aval.dtype) if is_literal else env[var]
+        def read(var: Any, with_sign: int) -> Value:
+            if isinstance(var, Literal):
+                return self.graph.constant(var.val, held_as(var.aval).dtype)
+            return env[var] if with_sign or var not in signed else self.graph.unsigned(env[var])
 
         # A sequence that is only ever summed is summed step by step, and never stored.
         uses = [id(var) for var in jaxpr.outvars]
@@ -68,23 +60,28 @@ class Interpreter:
             uses += [id(var) for eqn in jaxpr.eqns for var in eqn.invars]
         only_summed = {uses[i] for i in summed if uses.count(uses[i]) == 1}
         done: set[int] = set()
-        for eqn in jaxpr.eqns:
-            values = [read(var) for var in eqn.invars]
+        inputs, all_needs = self._zeros.of(jaxpr, exact)
+        signed = set(compress(jaxpr.invars, inputs))
+        for eqn, needs in zip(jaxpr.eqns, all_needs, strict=True):
+            values = list(map(read, eqn.invars, needs.args))
             results: Sequence[Value]
             if eqn.primitive.name == "scan" and not _unrolled(eqn):
-                first = _scan_counts(eqn)[1]
+                first = scan_counts(eqn)[1]
                 early = {i for i, v in enumerate(eqn.outvars[first:]) if id(v) in only_summed}
                 done |= {id(eqn.outvars[first + i]) for i in early}
-                results = self._scan(eqn, values, early)
+                results = self._scan(eqn, values, needs.results, early)
             else:
-                results = self._equation(eqn, values)
+                results = self._equation(eqn, values, needs.results)
             env.update(zip(eqn.outvars, results, strict=True))
-        return [
-            self._total(read(var)) if i in summed and id(var) not in done else read(var)
-            for i, var in enumerate(jaxpr.outvars)
-        ]
+            signed.update(eqn.outvars if any(needs.results) else ())
+        self.graph.exact = was_exact
+        outputs = enumerate(zip(jaxpr.outvars, map(read, jaxpr.outvars, exact), strict=True))
+        return [self._total(y) if i in summed and id(v) not in done else y for i, (v, y) in outputs]
 
     def _captured(self, value: Any, aval: Any) -> Node:
+        if is_key(value):
+            with jax.ensure_compile_time_eval():
+                value = jax.random.key_data(value)
         if constants.is_number(aval.dtype) and math.prod(aval.shape) <= _LARGEST_FOLDED:
             return self.graph.constant(value, aval.dtype)
         return self.graph.node("captured", (), value, aval.shape, aval.dtype, id(value))
@@ -105,44 +102,50 @@ class Interpreter:
         ]
         return sums[0] if isinstance(value, Node) else objects(sums, value.shape)
 
-    def _call(self, function: Callable[..., Any], args: Sequence[Value], avals: Any) -> list[Value]:
+    def _call(
+        self, function: Callable[..., Any], args: Sequence[Value], avals: Any, exact: Flags = ()
+    ) -> list[Value]:
         """Interpret a function that is written in JAX."""
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-        return self.evaluate(jax.make_jaxpr(function)(*shapes), args)
+        return self.evaluate(jax.make_jaxpr(function)(*shapes), args, exact)
 
     def _converted(self, value: Value, aval: Any, dtype: Any) -> Value:
         if aval.dtype == dtype:
             return value
         return self._call(lambda x: x.astype(dtype), [value], [aval])[0]
 
-    def _equation(self, eqn: Equation, args: list[Value]) -> Sequence[Value]:
-        name, avals = eqn.primitive.name, [var.aval for var in eqn.invars]
-        if name in _CALLS:
-            return self.evaluate(eqn.params[_CALLS[name]], args)
-        if (plain := expansion(eqn)) is not None:
-            return self.evaluate(plain, args)
+    def _equation(self, eqn: Equation, args: list[Value], exact: Flags) -> Sequence[Value]:
+        name, avals = eqn.primitive.name, _avals(eqn.invars)
+        if (inner := called(eqn)) is not None:
+            return self.evaluate(inner, args, exact)
         if name in ("stop_gradient", "optimization_barrier"):
             return args
         if name == "add_any":
-            return self._equation(eqn.replace(primitive=lax.add_p), args)
+            return self._equation(eqn.replace(primitive=lax.add_p), args, exact)
         if name == "dot_general":  # as in an integer matrix times a vector of floats
             dtype = eqn.outvars[0].aval.dtype
             args = [self._converted(*pair, dtype) for pair in zip(args, avals, strict=True)]
         if name == "platform_index":  # the last branch is the portable one
             return [self.graph.constant(len(eqn.params["platforms"]) - 1, np.int32)]
         if name == "cond":
-            return self._cond(eqn, args)
+            return self._cond(eqn, args, exact)
         if name == "while":
-            return self._while(eqn, args)
+            return self._while(eqn, args, exact)
         if name == "scan":
-            return self._unroll(eqn, args)
+            return self._unroll(eqn, args, exact)
+        if any(is_key(var.aval) for var in (*eqn.invars, *eqn.outvars)):
+            return self._call(on_words(eqn), args, avals)
+        if max(exact, default=0) > IN_PRODUCT and sums_terms(eqn):
+            total = self._equation(eqn, args, (False,))
+            return self._call(_without_minus_zero, total, _avals(eqn.outvars), exact)
         if (folded := self._fold(eqn, args)) is not None:
             return folded
         if rewrite := self.target.rewrites.get(name):
-            return self._call(partial(rewrite, **eqn.params), args, avals)
+            return self._call(partial(rewrite, **eqn.params), args, avals, exact)
         simd = self._simd_functions.get((name, str(avals[0].dtype))) if avals else None
         if simd and any(node.varying for arg in args for node in nodes_of(arg)):
             return self._vectorised(simd, args, avals)
+        self.graph.exact = any(exact) and not _adds_only_zeros(name, args)
         if self._splits(eqn):
             split = scalar_rules.apply(self.graph, eqn, [self.graph.split(arg) for arg in args])
             if split is not None:
@@ -191,7 +194,8 @@ class Interpreter:
                 and any(a.equals(1) for a in packed)
             ):
                 return [graph.constant(np.ones(aval.shape), bool)]
-            if (same := simplify(eqn.primitive.name, packed, aval.shape, aval.dtype)) is not None:
+            same = simplify(eqn.primitive.name, packed, aval.shape, aval.dtype, graph.exact)
+            if same is not None:
                 return [same]
             return [graph.node(eqn.primitive, packed, eqn.params, aval.shape, aval.dtype, key)]
         both = graph.node(eqn.primitive, packed, eqn.params, (), None, key)
@@ -206,14 +210,14 @@ class Interpreter:
         packed = [self.graph.pack(case, aval.dtype) for case in cases]
         return self.graph.node(lax.select_n_p, [which, *packed], {}, aval.shape, aval.dtype)
 
-    def _cond(self, eqn: Equation, args: list[Value]) -> Sequence[Value]:
+    def _cond(self, eqn: Equation, args: list[Value], exact: Flags) -> Sequence[Value]:
         (which,), branches = nodes_of(args[0]), eqn.params["branches"]
         if which.op == "constant":
-            return self.evaluate(branches[int(which.params)], args[1:])
-        cases = [self.evaluate(branch, args[1:]) for branch in branches]
+            return self.evaluate(branches[int(which.params)], args[1:], exact)
+        cases = [self.evaluate(branch, args[1:], exact) for branch in branches]
         return [
-            self._select(which, [case[i] for case in cases], var.aval)
-            for i, var in enumerate(eqn.outvars)
+            self._select(which, [case[i] for case in cases], aval)
+            for i, aval in enumerate(_avals(eqn.outvars))
         ]
 
     def _loop(
@@ -231,8 +235,8 @@ class Interpreter:
         finally:
             self._depth -= 1
 
-    def _while(self, eqn: Equation, args: list[Value]) -> Sequence[Value]:
-        params, avals = eqn.params, [var.aval for var in eqn.outvars]
+    def _while(self, eqn: Equation, args: list[Value], exact: Flags) -> Sequence[Value]:
+        params, avals = eqn.params, _avals(eqn.outvars)
         tests, bodies = params["cond_nconsts"], params["body_nconsts"]
         initial = args[tests + bodies :]
 
@@ -241,7 +245,9 @@ class Interpreter:
 
         def body(carry: list[Value], _: list[Value]) -> tuple[list[Value], list[Value]]:
             (going,), before = nodes_of(carry[0]), carry[1:]
-            after = self.evaluate(params["body_jaxpr"], args[tests : tests + bodies] + before)
+            after = self.evaluate(
+                params["body_jaxpr"], args[tests : tests + bodies] + before, exact
+            )
             if going.varying:
                 pairs = zip(before, after, avals, strict=True)
                 after = [self._select(going, (old, new), aval) for old, new, aval in pairs]
@@ -250,44 +256,54 @@ class Interpreter:
         flag = unfinished(initial)
         return self._loop(body, [flag, *initial], [flag, *avals], length=None)[0][1:]
 
-    def _scan(self, eqn: Equation, args: list[Value], summed: Collection[int]) -> list[Value]:
-        (fixed, carried), jaxpr = _scan_counts(eqn), eqn.params["jaxpr"]
-        avals = jaxpr.out_avals
+    def _scan(
+        self, eqn: Equation, args: list[Value], exact: Flags, summed: Collection[int]
+    ) -> list[Value]:
+        (fixed, carried), jaxpr = scan_counts(eqn), eqn.params["jaxpr"]
+        avals = list(map(held_as, jaxpr.out_avals))
 
         def body(carry: list[Value], items: list[Value]) -> tuple[list[Value], list[Value]]:
-            results = self.evaluate(jaxpr, args[:fixed] + carry + items)
+            results = self.evaluate(jaxpr, args[:fixed] + carry + items, exact)
             outputs = map(self._settle, results[carried:], avals[carried:])
             return results[:carried], [
                 self._total(y) if i in summed else y for i, y in enumerate(outputs)
             ]
 
         first = fixed + carried
-        pairs = zip(args[first:], eqn.invars[first:], strict=True)
-        sequences = [self.graph.pack(xs, var.aval.dtype) for xs, var in pairs]
+        pairs = zip(args[first:], _avals(eqn.invars[first:]), strict=True)
+        sequences = [self.graph.pack(xs, aval.dtype) for xs, aval in pairs]
         options = {name: eqn.params[name] for name in ("length", "reverse")}
         last, stacked = self._loop(body, args[fixed:first], avals[:carried], sequences, **options)
         return [*last, *stacked]
 
-    def _unroll(self, eqn: Equation, args: list[Value]) -> Sequence[Value]:
-        (fixed, carried), jaxpr = _scan_counts(eqn), eqn.params["jaxpr"]
+    def _unroll(self, eqn: Equation, args: list[Value], exact: Flags) -> Sequence[Value]:
+        (fixed, carried), jaxpr = scan_counts(eqn), eqn.params["jaxpr"]
         first, order = fixed + carried, -1 if eqn.params["reverse"] else 1
-        pairs = zip(args[first:], eqn.invars[first:], strict=True)
-        rows = [self._call(layers, [xs], [var.aval]) for xs, var in pairs]
+        pairs = zip(args[first:], _avals(eqn.invars[first:]), strict=True)
+        rows = [self._call(layers, [xs], [aval]) for xs, aval in pairs]
         carry, outputs = args[fixed:first], []
         for step in range(eqn.params["length"])[::order]:
-            results = self.evaluate(jaxpr, args[:fixed] + carry + [row[step] for row in rows])
+            items = [row[step] for row in rows]
+            results = self.evaluate(jaxpr, args[:fixed] + carry + items, exact)
             carry = results[:carried]
             outputs.append(results[carried:])
-        columns = zip(zip(*outputs[::order], strict=True), jaxpr.out_avals[carried:], strict=True)
+        avals = map(held_as, jaxpr.out_avals[carried:])
+        columns = zip(zip(*outputs[::order], strict=True), avals, strict=True)
         return [*carry, *(self._call(_stack, ys, [aval] * len(ys))[0] for ys, aval in columns)]
 
 
-def expansion(eqn: Equation) -> Any:
-    """The jaxpr behind a high-level primitive of newer JAX, such as `custom_root`, or None."""
-    if eqn.primitive.name != "call_hi_primitive":
-        return None
-    shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
-    return jax.make_jaxpr(partial(eqn.primitive.to_lojax, **eqn.params))(*shapes)
+def _avals(variables: Sequence[Any]) -> list[Any]:
+    return [held_as(var.aval) for var in variables]
+
+
+def _without_minus_zero(total: jax.Array) -> jax.Array:
+    return lax.select(total == 0, jnp.zeros_like(total), total)
+
+
+def _adds_only_zeros(name: str, args: Sequence[Value]) -> bool:
+    """XLA drops such an addition, whatever the sign of the other operand."""
+    operands = {"add": args, "sub": args[1:]}.get(name, ())
+    return any(all(node.equals(0) for node in nodes_of(arg)) for arg in operands)
 
 
 def layers(xs: jax.Array, axis: int = 0) -> list[jax.Array]:
@@ -301,11 +317,3 @@ def _stack(*rows: jax.Array) -> jax.Array:
 
 def _unrolled(eqn: Equation) -> bool:
     return 0 < eqn.params["length"] <= eqn.params["unroll"]
-
-
-def _scan_counts(eqn: Equation) -> tuple[int, int]:
-    """How many of a scan's arguments are constants, and how many are carried."""
-    if "ft_in" in eqn.params:  # newer JAX
-        fixed, carried, _ = eqn.params["ft_in"].unpack()
-        return len(fixed), len(carried)
-    return eqn.params["num_consts"], eqn.params["num_carry"]

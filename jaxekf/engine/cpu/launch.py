@@ -13,10 +13,10 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
 from jaxekf.engine import memory
-from jaxekf.engine.native import machine
-from jaxekf.engine.native.ir import Unsupported
-from jaxekf.engine.native.kernel import Kernel, build, lane_count, sum_type
-from jaxekf.engine.native.target import NATIVE
+from jaxekf.engine.codegen.ir import Unsupported
+from jaxekf.engine.codegen.target import NATIVE
+from jaxekf.engine.cpu import machine
+from jaxekf.engine.cpu.kernel import Kernel, build, lane_count, sum_type
 from jaxekf.engine.program import Program
 from jaxekf.engine.threads import core_count, on_all_cores
 
@@ -54,8 +54,6 @@ def _lanes_pay(program: Program, runs: int) -> bool:
 
 
 def _as_argument(arg: Any, aval: Any, lead: tuple[int, ...]) -> np.ndarray:
-    if not isinstance(aval.dtype, np.dtype):  # a random key, which the kernel does not read
-        return np.empty(0)
     array = np.asarray(arg, aval.dtype, order="C")
     if array.shape != (*lead, *aval.shape):  # machine code would read past its end
         raise ValueError(f"an argument has shape {array.shape}; expected {(*lead, *aval.shape)}")

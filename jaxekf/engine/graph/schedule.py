@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxekf.engine.graph import Node
+from jaxekf.engine.graph.nodes import Node
 
 _FREE = {"element", "result", "slice", "squeeze", "reshape", "broadcast_in_dim", "transpose"}
 _SLOW = {"div", "sqrt", "rsqrt", "exp", "log", "tanh", "sin", "cos", "atan2", "pow", "logistic"}

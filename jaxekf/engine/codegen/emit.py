@@ -9,15 +9,15 @@ from itertools import chain
 import numpy as np
 
 from jaxekf.engine import memory
-from jaxekf.engine.graph import Node, reachable
-from jaxekf.engine.loops import Loop
-from jaxekf.engine.native import arrays, storage, sums, views
-from jaxekf.engine.native.arithmetic import across, apply
-from jaxekf.engine.native.arrays import Carried
-from jaxekf.engine.native.buffers import Buffer, Index, Place, Reader, Scratch
-from jaxekf.engine.native.ir import POINTER, Function, Register, Unsupported, constant, type_of
-from jaxekf.engine.native.writes import Writes, route
-from jaxekf.engine.schedule import name_of
+from jaxekf.engine.codegen import arrays, storage, sums, views
+from jaxekf.engine.codegen.arithmetic import across, apply
+from jaxekf.engine.codegen.arrays import Carried
+from jaxekf.engine.codegen.buffers import Buffer, Index, Place, Reader, Scratch
+from jaxekf.engine.codegen.ir import POINTER, Function, Register, Unsupported, constant, type_of
+from jaxekf.engine.codegen.writes import Writes, route
+from jaxekf.engine.graph.loops import Loop
+from jaxekf.engine.graph.nodes import Node, reachable
+from jaxekf.engine.graph.schedule import name_of
 
 
 def _held(value: Register) -> Reader:

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from jaxekf.engine import memory
-from jaxekf.engine.graph import Node
-from jaxekf.engine.native.arithmetic import apply
-from jaxekf.engine.native.arrays import VECTOR_BYTES
-from jaxekf.engine.native.buffers import Buffer, Scratch, moved
-from jaxekf.engine.native.emit import Emitter
-from jaxekf.engine.native.ir import POINTER, Function, Register, constant, type_of
-from jaxekf.engine.native.machine import FIRST, SCRATCH, STOP, TABLE, compile_functions
-from jaxekf.engine.native.writes import Writes
-from jaxekf.engine.plans import Layout
+from jaxekf.engine.codegen.arithmetic import apply
+from jaxekf.engine.codegen.arrays import VECTOR_BYTES
+from jaxekf.engine.codegen.buffers import Buffer, Scratch, moved
+from jaxekf.engine.codegen.emit import Emitter
+from jaxekf.engine.codegen.ir import POINTER, Function, Register, constant, type_of
+from jaxekf.engine.codegen.writes import Writes
+from jaxekf.engine.cpu.machine import FIRST, SCRATCH, STOP, TABLE, compile_functions
+from jaxekf.engine.graph.layout import Layout
+from jaxekf.engine.graph.nodes import Node
 
 # With two vectors of runs, one is worked on while the other waits for a result.
 _VECTORS_PER_TILE = 2

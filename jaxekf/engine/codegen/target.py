@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxekf.engine import elementary
-from jaxekf.engine.interpret import layers
-from jaxekf.engine.native import arrays, sums, views
-from jaxekf.engine.targets import SPELT_OUT, Target
+from jaxekf.engine.codegen import arrays, sums, views
+from jaxekf.engine.graph.interpret import layers
+from jaxekf.engine.graph.targets import SPELT_OUT, Target
+from jaxekf.engine.rewrites import random
 
 
 def _first_extreme(
@@ -45,6 +46,7 @@ NATIVE = Target(
     simd_functions=elementary.ALL,
     rewrites={
         **SPELT_OUT,
+        **random.REWRITES,
         "argmax": partial(_first_extreme, jnp.max),
         "argmin": partial(_first_extreme, jnp.min),
         "le_to": partial(_in_total_order, lax.le),

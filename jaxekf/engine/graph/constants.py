@@ -17,7 +17,32 @@ def _remainder(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return (a - np.fmod(a, b)) // b if a.dtype.kind in "iu" else a / b
+    if a.dtype.kind not in "iu":
+        return a / b
+    return np.where(b == 0, ~np.zeros_like(a), (a - np.fmod(a, b)) // b)
+
+
+def _maximum(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.where((a == 0) & (b == 0), a + b, np.maximum(a, b))  # +0 is above -0
+
+
+def _minimum(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return -_maximum(-a, -b) if a.dtype.kind == "f" else np.minimum(a, b)
+
+
+def _log(x: np.ndarray) -> np.ndarray:
+    """XLA leaves a constant's logarithm to run time, when subnormal numbers count as 0."""
+    return np.log(np.where(np.abs(x) < jnp.finfo(x.dtype).tiny, np.zeros_like(x), x))
+
+
+def _convert(x: np.ndarray, new_dtype: Any, **_: Any) -> np.ndarray:
+    """A float saturates at the ends of an integer type, and NaN becomes 0."""
+    if np.dtype(new_dtype).kind not in "iu" or x.dtype.kind in "biu":
+        return np.asarray(x)
+    ends, x = np.iinfo(new_dtype), x.real.astype(float)
+    inside = np.where((x > ends.min) & (x < ends.max), x, 0).astype(new_dtype)
+    least, most = np.array([ends.min, ends.max], new_dtype)
+    return np.where(x >= ends.max, most, np.where(x <= ends.min, least, inside))
 
 
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
@@ -26,7 +51,6 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
         "abs": np.abs,
         "add": np.add,
         "and": np.bitwise_and,
-        "convert_element_type": np.asarray,
         "cos": np.cos,
         "div": _divide,
         "eq": np.equal,
@@ -35,24 +59,25 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
         "gt": np.greater,
         "is_finite": np.isfinite,
         "le": np.less_equal,
-        "log": np.log,
+        "log": _log,
         "lt": np.less,
-        "max": np.maximum,
-        "min": np.minimum,
+        "max": _maximum,
+        "min": _minimum,
         "mul": np.multiply,
         "ne": np.not_equal,
         "neg": np.negative,
         "not": np.invert,
         "or": np.bitwise_or,
         "rem": _remainder,
-        "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
-        "sign": np.sign,
+        "select_n": lambda which, *cases: np.choose(which.astype(int), cases, mode="clip"),
+        "sign": lambda x: np.where(x == 0, x, np.sign(x)),
         "sin": np.sin,
         "sqrt": np.sqrt,
         "square": np.square,
         "sub": np.subtract,
+        "xor": np.bitwise_xor,
     }.items()
-} | {"integer_pow": lambda x, y: x**y}
+} | {"convert_element_type": _convert, "integer_pow": lambda x, y: x**y}
 
 
 def _broadcast_in_dim(

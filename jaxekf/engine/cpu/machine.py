@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from jaxekf.engine.native.ir import INTEGER, POINTER, Function, Register
+from jaxekf.engine.codegen.ir import INTEGER, POINTER, Function, Register
 
 # Elsewhere the code has never been run, so XLA does the work.
 AVAILABLE = (platform.system(), platform.machine()) == ("Linux", "x86_64") and bool(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxekf.engine.native.ir import FLAG, Function, Register, Unsupported, constant, type_of
+from jaxekf.engine.codegen.ir import FLAG, Function, Register, Unsupported, constant, type_of
 
 # For floats, signed integers and the rest. `contract` allows a fused multiply-add.
 _INSTRUCTIONS = {
@@ -102,10 +102,9 @@ def _shift(name: str, code: Function, x: Register, by: Register) -> Register:
 
 
 def _extreme(comparison: str, code: Function, a: Register, b: Register) -> Register:
-    first = apply(code, comparison, a, b)
-    if a.dtype.kind == "f":  # NaN wins
-        first = apply(code, "or", first, apply(code, "ne", a, a))
-    return select(code, first, a, b)
+    if a.dtype.kind == "f":  # NaN wins, and +0 is above -0
+        return _intrinsic("maximum" if comparison == "gt" else "minimum", code, a, b)
+    return select(code, apply(code, comparison, a, b), a, b)
 
 
 def _negate(code: Function, x: Register) -> Register:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 
-from jaxekf.engine.constants import ELEMENTWISE
+from jaxekf.engine.graph.constants import ELEMENTWISE
 
 
 class TooLarge(Exception):
@@ -36,8 +36,6 @@ class Node:
         """Whether it is a constant with this number in every place."""
         return self.op == "constant" and bool((self.params == number).all())
 
-
-Equation = Any  # of a jaxpr, whose types JAX does not spell out
 
 # An array is held whole, as one node, or split, as an object array of scalar nodes.
 Value = Node | np.ndarray
@@ -70,6 +68,9 @@ class Graph:
         self._known: dict[Hashable, Node] = {}
         self._count = 0
         self._budget = budget
+        # While this is set, a fold that might change the sign of a zero is not made.
+        self.exact = False
+        self._zeros: set[Node] = set()  # computed only for their sign
 
     def node(
         self,
@@ -132,19 +133,45 @@ class Graph:
         self, op: Primitive, args: Sequence[Node], dtype: Any, params: dict[str, Any] | None = None
     ) -> Node:
         """An element-wise primitive on scalars, simplified."""
-        params = params or {}
+        if not self.exact:
+            return self._scalar(op, args, dtype, params or {}, exact=False)
+        node = self._scalar(op, args, dtype, params or {}, exact=True)
+        loose = self._scalar(op, [*map(self._unsigned, args)], dtype, params or {}, exact=False)
+        if loose.equals(0) and node.op != "constant":
+            self._zeros.add(node)
+        return node
+
+    def _scalar(
+        self, op: Primitive, args: Sequence[Node], dtype: Any, params: dict[str, Any], exact: bool
+    ) -> Node:
         if op.name in ELEMENTWISE and all(arg.op == "constant" for arg in args):
             with np.errstate(all="ignore"):
                 folded = ELEMENTWISE[op.name](*(arg.params for arg in args), **params)
                 return self.constant(folded, dtype)
-        if (simpler := simplify(op.name, args, (), dtype)) is not None:
+        if (simpler := simplify(op.name, args, (), dtype, exact)) is not None:
             return simpler
-        if op is lax.sub_p and args[0].equals(0):
-            return self.scalar(lax.neg_p, args[1:], dtype)
+        if op is lax.sub_p and args[0].equals(0) and not exact:
+            return self._scalar(lax.neg_p, args[1:], dtype, {}, exact)
+        if op.name in ("add", "sub") and _is_plus_zero(args[0]) and args[1] in self._zeros:
+            return args[0]
         if op.name in _COMMUTATIVE:
             args = sorted(args, key=lambda arg: arg.serial)
         key = tuple(item for item in params.items() if item[1] is not None)
         return self.node(op, args, params, (), dtype, key)
+
+    def _unsigned(self, node: Node) -> Node:
+        return self.constant(0, node.dtype) if node in self._zeros else node
+
+    def unsigned(self, value: Value) -> Value:
+        """The value for a reader to whom all zeros are alike, and who can therefore drop them."""
+        if isinstance(value, Node):
+            return self._unsigned(value)
+        is_plain = self._zeros.isdisjoint(value.flat)
+        return value if is_plain else objects(map(self._unsigned, value.flat), value.shape)
+
+
+def _is_plus_zero(node: Node) -> bool:
+    return node.equals(0) and node.dtype.kind == "f" and not np.signbit(node.params).any()
 
 
 def as_constant(value: Value) -> np.ndarray | None:
@@ -155,8 +182,12 @@ def as_constant(value: Value) -> np.ndarray | None:
     return None
 
 
-def simplify(name: str, args: Sequence[Node], shape: tuple[int, ...], dtype: Any) -> Node | None:
-    """The argument that the result equals, if any. 0·x is 0, whatever x holds."""
+def simplify(
+    name: str, args: Sequence[Node], shape: tuple[int, ...], dtype: Any, exact: bool
+) -> Node | None:
+    """The argument that the result equals, if any. Unless `exact`, 0·x is 0 whatever x holds."""
+    if exact and name in ("add", "sub", "mul", "div") and any(arg.equals(0) for arg in args):
+        return None
     found = _equal_argument(name, args, dtype) if args else None
     return found if found is not None and (found.shape, found.dtype) == (shape, dtype) else None
 
@@ -172,7 +203,7 @@ def _equal_argument(name: str, args: Sequence[Node], dtype: Any) -> Node | None:
         return first
     if name == "sub" and last.equals(0):
         return first
-    if name == "div" and (last.equals(1) or first.equals(0)):
+    if name == "div" and (last.equals(1) or (first.equals(0) and dtype.kind not in "iu")):
         return first
     for one, other in ((first, last), (last, first)):
         if name in ("add", "or", "xor") and one.equals(0):

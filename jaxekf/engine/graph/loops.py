@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jax import lax
 
-from jaxekf.engine.graph import Graph, Node, Value, nodes_of, objects, reachable
+from jaxekf.engine.graph.nodes import Graph, Node, Value, nodes_of, objects, reachable
 
 Body = Callable[[list[Value], list[Value]], tuple[list[Value], list[Value]]]
 

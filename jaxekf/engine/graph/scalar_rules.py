@@ -8,13 +8,14 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 
-from jaxekf.engine import constants
-from jaxekf.engine.graph import Equation, Graph, Node, as_constant, objects
+from jaxekf.engine.graph import constants
+from jaxekf.engine.graph.jaxprs import Equation
+from jaxekf.engine.graph.nodes import Graph, Node, as_constant, objects
 
 POINTWISE = frozenset(constants.ELEMENTWISE) | frozenset(
     """acos acosh asin asinh atan atan2 atanh cbrt ceil clamp cosh erf erf_inv erfc exp2 expm1
     floor log1p log2 logistic pow round rsqrt shift_left shift_right_arithmetic
-    shift_right_logical sinh tan tanh xor""".split()  # noqa: SIM905
+    shift_right_logical sinh tan tanh""".split()  # noqa: SIM905
 )
 
 REDUCERS = {

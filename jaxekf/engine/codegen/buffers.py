@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from jaxekf.engine.native.arithmetic import across, apply, convert, select
-from jaxekf.engine.native.ir import BYTE, FLAG, POINTER, Function, Register, constant, type_of
+from jaxekf.engine.codegen.arithmetic import across, apply, convert, select
+from jaxekf.engine.codegen.ir import BYTE, FLAG, POINTER, Function, Register, constant, type_of
 
 _CACHE_LINE = 64
 

@@ -10,14 +10,14 @@ from itertools import product
 
 import numpy as np
 
-from jaxekf.engine.constants import as_gather
-from jaxekf.engine.graph import Node
-from jaxekf.engine.native.arithmetic import apply, select
-from jaxekf.engine.native.buffers import Buffer, Index, Place, Reader
-from jaxekf.engine.native.ir import Function, Register, Unsupported, constant
-from jaxekf.engine.native.views import clamped, fixed, looked_up
-from jaxekf.engine.scalar_rules import SCATTERS
-from jaxekf.engine.schedule import name_of
+from jaxekf.engine.codegen.arithmetic import apply, select
+from jaxekf.engine.codegen.buffers import Buffer, Index, Place, Reader
+from jaxekf.engine.codegen.ir import Function, Register, Unsupported, constant
+from jaxekf.engine.codegen.views import clamped, fixed, looked_up
+from jaxekf.engine.graph.constants import as_gather
+from jaxekf.engine.graph.nodes import Node
+from jaxekf.engine.graph.scalar_rules import SCATTERS
+from jaxekf.engine.graph.schedule import name_of
 
 VECTOR_BYTES = 32
 _VECTORS_PER_PASS = 4

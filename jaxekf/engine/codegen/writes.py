@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Container
 from typing import NamedTuple
 
-from jaxekf.engine.graph import Node
-from jaxekf.engine.native.arrays import column_of
-from jaxekf.engine.native.buffers import Buffer
+from jaxekf.engine.codegen.arrays import column_of
+from jaxekf.engine.codegen.buffers import Buffer
+from jaxekf.engine.graph.nodes import Node
 
 Writes = list[tuple[Node, Buffer]]
 

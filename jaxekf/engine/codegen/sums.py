@@ -6,14 +6,14 @@ from functools import partial, reduce
 
 import numpy as np
 
-from jaxekf.engine.graph import Node
-from jaxekf.engine.native.arithmetic import across, apply, convert
-from jaxekf.engine.native.arrays import Carried, cover, elements_in, fill, repeat
-from jaxekf.engine.native.buffers import Buffer, Index, Place, Reader, Scratch
-from jaxekf.engine.native.ir import FLAG, Function, Register, constant
-from jaxekf.engine.native.views import fixed
-from jaxekf.engine.scalar_rules import REDUCERS
-from jaxekf.engine.schedule import name_of
+from jaxekf.engine.codegen.arithmetic import across, apply, convert
+from jaxekf.engine.codegen.arrays import Carried, cover, elements_in, fill, repeat
+from jaxekf.engine.codegen.buffers import Buffer, Index, Place, Reader, Scratch
+from jaxekf.engine.codegen.ir import FLAG, Function, Register, constant
+from jaxekf.engine.codegen.views import fixed
+from jaxekf.engine.graph.nodes import Node
+from jaxekf.engine.graph.scalar_rules import REDUCERS
+from jaxekf.engine.graph.schedule import name_of
 
 NAMES = frozenset({"dot_general", *REDUCERS})
 # Ten running sums keep the multipliers busy, and leave 6 of AVX2's 16 registers for the factors.

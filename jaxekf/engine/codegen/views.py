@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxekf.engine.graph import Node
-from jaxekf.engine.native import arithmetic
-from jaxekf.engine.native.arithmetic import apply, convert, select
-from jaxekf.engine.native.buffers import Index, Place, Reader
-from jaxekf.engine.native.ir import FLAG, INTEGER, Function, Register, Unsupported, constant
-from jaxekf.engine.schedule import name_of
+from jaxekf.engine.codegen import arithmetic
+from jaxekf.engine.codegen.arithmetic import apply, convert, select
+from jaxekf.engine.codegen.buffers import Index, Place, Reader
+from jaxekf.engine.codegen.ir import FLAG, INTEGER, Function, Register, Unsupported, constant
+from jaxekf.engine.graph.nodes import Node
+from jaxekf.engine.graph.schedule import name_of
 
 
 def fixed(place: Iterable[Any]) -> Place:

@@ -3,9 +3,9 @@
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 
-from jaxekf.engine.graph import Node
-from jaxekf.engine.native import views
-from jaxekf.engine.schedule import name_of, stored_nodes
+from jaxekf.engine.codegen import views
+from jaxekf.engine.graph.nodes import Node
+from jaxekf.engine.graph.schedule import name_of, stored_nodes
 
 # Reading through a chain of views is recursive, and Python's stack is short.
 _LONGEST_CHAIN = 48

@@ -1,0 +1,1 @@
+"""Traces a function of one run into a graph, and simplifies that."""

@@ -1,0 +1,45 @@
+"""Read a jaxpr's equations, in the forms that the supported versions of JAX give them."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+from jax.extend import core
+
+Equation = Any  # JAX does not spell out the types of a jaxpr
+
+_CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
+    "remat2": "jaxpr",
+}
+
+
+def called(eqn: Equation) -> Any:
+    """The jaxpr that the equation merely calls, or None."""
+    name = eqn.primitive.name
+    if name != "call_hi_primitive":  # such as `custom_root` in newer JAX
+        return eqn.params[_CALLS[name]] if name in _CALLS else None
+    shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
+    return jax.make_jaxpr(partial(eqn.primitive.to_lojax, **eqn.params))(*shapes)
+
+
+def equations(closed: Any) -> Iterator[Equation]:
+    """All of them, inside calls, loops and branches too."""
+    for eqn in getattr(closed, "jaxpr", closed).eqns:
+        yield eqn
+        plain = called(eqn)
+        for inner in core.jaxprs_in_params(eqn.params) if plain is None else [plain]:
+            yield from equations(inner)
+
+
+def scan_counts(eqn: Equation) -> tuple[int, int]:
+    """How many of a scan's arguments are constants, and how many are carried."""
+    if "ft_in" in eqn.params:  # newer JAX
+        fixed, carried, _ = eqn.params["ft_in"].unpack()
+        return len(fixed), len(carried)
+    return eqn.params["num_consts"], eqn.params["num_carry"]

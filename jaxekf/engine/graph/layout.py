@@ -1,0 +1,83 @@
+"""Choose how to hold a run's arrays: as scalars if the work is small, whole if not."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from jaxekf.engine import memory
+from jaxekf.engine.graph.interpret import Interpreter
+from jaxekf.engine.graph.loops import operations, work_of
+from jaxekf.engine.graph.nodes import Graph, Node, TooLarge, reachable
+from jaxekf.engine.graph.targets import Target
+from jaxekf.engine.plans import Plan
+
+_LARGEST_SPLIT = 1024
+_MOST_NODES = 80_000
+# Whole arrays compile much faster than many scalars, unless the arrays are tiny.
+_SCALARS_WORTH_AN_ARRAY = 3
+# Operations without lanes become one long block of machine code, which LLVM handles badly.
+_SHARED_WEIGHT = 3
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A function of one run as a graph, and what the engine knows of it."""
+
+    inputs: list[Node]
+    counted: Node
+    outputs: list[Node]
+    scalarised: bool
+
+    def operations(self) -> Iterator[tuple[Node, int]]:
+        """Every operation, inside loops too, with how often it runs."""
+        return operations(self.nodes)
+
+    @cached_property
+    def work(self) -> int:
+        """Roughly the arithmetic of one run."""
+        return 1 + work_of(node for node in self.nodes if node.varying)
+
+    @cached_property
+    def shared_work(self) -> int:
+        """The same for what all runs share."""
+        return work_of(node for node in self.nodes if not node.varying)
+
+    @cached_property
+    def nodes(self) -> list[Node]:
+        """Those outside all loops, arguments first."""
+        return reachable(self.outputs, lambda _: True)
+
+    @cached_property
+    def working_bytes(self) -> int:
+        """An upper bound on the memory that one run needs while it is computed."""
+        own = (node for node, _ in self.operations() if node.varying and node.dtype is not None)
+        return sum(map(memory.size_of, own))
+
+
+def lay_out(
+    jaxpr: Any, varying: Sequence[bool], summed: Sequence[bool], plan: Plan, target: Target
+) -> Layout:
+    def build(largest_split: int, budget: float) -> Layout:
+        graph = Graph(budget)
+        interpreter = Interpreter(graph, largest_split, target)
+        pairs = zip(jaxpr.in_avals, varying, strict=True)
+        inputs = [graph.input(aval.shape, aval.dtype, each) for aval, each in pairs]
+        values = interpreter.evaluate(jaxpr, inputs, summed={i for i, s in enumerate(summed) if s})
+        outputs = [graph.pack(v, a.dtype) for v, a in zip(values, jaxpr.out_avals, strict=True)]
+        return Layout(inputs, interpreter.counted, outputs, largest_split > 1)
+
+    def size(layout: Layout) -> int:
+        return sum(1 if node.varying else _SHARED_WEIGHT for node, _ in layout.operations())
+
+    if plan in ("scalar", "array"):
+        return build(_LARGEST_SPLIT if plan == "scalar" else 1, math.inf)
+    try:
+        split = build(_LARGEST_SPLIT, _MOST_NODES)
+    except TooLarge:
+        return build(1, math.inf)
+    if size(split) <= target.most_scalars:
+        return split
+    whole = build(1, math.inf)
+    return split if size(split) <= _SCALARS_WORTH_AN_ARRAY * size(whole) else whole

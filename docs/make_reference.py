@@ -11,6 +11,7 @@ import jaxekf as jx
 _INTERNAL = {
     *("advance", "start", "estimate", "after", "healthy", "uses", "tables", "correct", "rows"),
     *("clip", "check_same_experiment", "with_fingerprint", "with_one_filter", "in_working_type"),
+    *("without", "about_plant", "for_run", "sizes", "chances", "blank"),
     *("linearize_output", "linearize_transition", "transition", "disturbed", "from_time"),
 }
 
@@ -85,6 +86,7 @@ def reference() -> str:
             "filters",
             "transforms",
             "drivers",
+            "simulation",
             "studies",
             "analysis",
             "systems",

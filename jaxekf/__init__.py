@@ -28,10 +28,13 @@ from jaxekf.filters.kalman_bucy import KalmanBucy
 from jaxekf.filters.record import FilterState, StepInfo
 from jaxekf.filters.unscented import UKF
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.simulation.simulate import Replay, Simulation, simulate
+from jaxekf.simulation.replay import Replay
+from jaxekf.simulation.sensors import Dropout
+from jaxekf.simulation.simulate import Simulation, simulate
 from jaxekf.studies.monte_carlo import Interrupted, monte_carlo
 from jaxekf.studies.statistics.intervals import Estimate
 from jaxekf.studies.statistics.of_filter import Statistics
+from jaxekf.studies.statistics.sensitivity import Sensitivity
 from jaxekf.studies.study import Study, load
 from jaxekf.studies.sweep import Sweep, sweep
 from jaxekf.transforms.adaptive_fade import AdaptiveFade
@@ -67,6 +70,7 @@ __all__ = [
     "Consistency",
     "ContinuousModel",
     "CramerRao",
+    "Dropout",
     "Equality",
     "Estimate",
     "Evidence",
@@ -91,6 +95,7 @@ __all__ = [
     "Project",
     "Replay",
     "Result",
+    "Sensitivity",
     "Simulation",
     "StabilityLimit",
     "StabilityMap",

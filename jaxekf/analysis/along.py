@@ -4,25 +4,25 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxekf.core.aliases import Count, Matrix, StateMatrix, StateVector
+from jaxekf.core.aliases import Matrix, StateMatrix
 from jaxekf.core.covariance import Full, multiplied
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.linalg import reciprocal
 from jaxekf.core.update import among
-from jaxekf.drivers.timeline import Timeline
-from jaxekf.simulation.plant import Plant
+from jaxekf.simulation.plant import PlantStep
 
 
 class Local(NamedTuple):
     A: StateMatrix
-    C: Matrix  # with zero rows for what h leaves missing
+    C: Matrix  # with zero rows for what is missing or lost
     Q: StateMatrix
     R: Matrix
 
 
-def linearize_plant(plant: Plant, x: StateVector, index: Count, now: Timeline) -> Local:
+def linearize_plant(at: PlantStep) -> Local:
     """The discrete-time matrices of one step, with the experiment's noise scale."""
-    experiment, (u, t, dt) = plant.experiment, plant.clock(index, now)
+    plant, x = at.plant, at.x
+    experiment, (u, t, dt) = plant.experiment, plant.clock(at.number, at.now)
     belief = Belief(x, Full(experiment.prior.cov))
     transition, output = (
         experiment.plant.linearize_transition(belief, u, t, dt),
@@ -30,7 +30,7 @@ def linearize_plant(plant: Plant, x: StateVector, index: Count, now: Timeline) -
     )
     scale = plant.noise_scales
     R = multiplied(output.noise, scale[1] * reciprocal(dt, dt > 0) if plant.density else scale[1])
-    present = ~jnp.isnan(output.value) & (dt > 0 if plant.density else True)
+    present = ~jnp.isnan(at.y) & (dt > 0 if plant.density else True)
     C = jnp.where(present[:, None], output.jacobian, 0)
     return Local(
         transition.jacobian, C, scale[0] * transition.noise.matrix, among(present, R.matrix)

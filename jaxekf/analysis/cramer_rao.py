@@ -15,8 +15,8 @@ from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import BaseModel
 from jaxekf.engine import Summed, map_runs
 from jaxekf.simulation.experiment import Experiment, as_experiment
-from jaxekf.simulation.plant import PlantStep
-from jaxekf.simulation.simulate import as_seed, plant_of, run_numbers, run_range
+from jaxekf.simulation.plant import PlantStep, plant_of
+from jaxekf.simulation.simulate import as_seed, run_numbers, run_range
 from jaxekf.transforms.constraints import LinearEquality
 
 _RUNS_PER_ROUND = 2**16
@@ -45,13 +45,10 @@ class CramerRao:
 
 
 def _along(experiment: Experiment, seed: Any, run: Any, observe: Any, items: Any) -> Any:
-    plant = plant_of(experiment, seed, run)
+    def read(at: PlantStep) -> Any:
+        return observe(linearize_plant(at), jax.tree.map(lambda item: item[at.number], items))
 
-    def step(_: None, at: PlantStep) -> tuple[None, Any]:
-        own = jax.tree.map(lambda item: item[at.number], items)
-        return None, observe(linearize_plant(plant, at.x, at.number, at.now), own)
-
-    return plant.follow(step)[2]
+    return plant_of(experiment, seed, run).along(read)
 
 
 def _reference(experiment: Experiment, seed: Any) -> tuple[Local, Any]:
@@ -143,12 +140,12 @@ def cramer_rao(
 
     Args:
         constraint: an equality that the truth obeys, counted as a measurement at each step.
-        settings: those of `Experiment`, such as `steps`.
+        settings: those of `Experiment`, such as `steps`. The bound honours `dropout`.
     """
     experiment = as_experiment(
         plant, None if isinstance(plant, Experiment) else {}, prior, settings
     )
-    _check_applies(experiment, constraint)
+    _check_applies(experiment.about_plant("cramer_rao", "input_noise"), constraint)
     local, precision = map_runs(_reference, experiment, as_seed(seed), runs=None)
     wanted, totals = run_range(0, runs), [np.zeros(())] * 4
     for start in wanted[::_RUNS_PER_ROUND]:

@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxekf.analysis.along import Local, linearize_plant
 from jaxekf.core.gaussian import Gaussian
@@ -14,7 +12,7 @@ from jaxekf.core.model import BaseModel
 from jaxekf.core.tables import Table, Tabular, number
 from jaxekf.engine import map_runs
 from jaxekf.simulation.experiment import Experiment, as_experiment
-from jaxekf.simulation.simulate import plant_of
+from jaxekf.simulation.plant import calm_plant
 
 _SMALLEST_NAMED = 0.05
 
@@ -71,17 +69,7 @@ class Observability(Tabular):
 
 
 def _along_calm_path(experiment: Experiment) -> Local:
-    plant = plant_of(experiment, np.uint32(0), np.uint32(0))
-    experiment = plant.experiment
-
-    def step(carry: Any, now: Any) -> tuple[Any, Local]:
-        x, index = carry
-        moved = experiment.plant.transition(x, *plant.clock(index, now))
-        return (moved, index + 1), linearize_plant(plant, x, index, now)
-
-    return lax.scan(
-        step, (experiment.true_mean, jnp.asarray(0)), experiment.timeline, experiment.steps
-    )[1]
+    return calm_plant(experiment).along(linearize_plant)
 
 
 def observability(
@@ -95,7 +83,7 @@ def observability(
     """
     experiment = as_experiment(
         model, None if isinstance(model, Experiment) else {}, prior, settings
-    )
+    ).about_plant("observability", "dropout")
     A, C, _, R = (
         np.asarray(part, float) for part in map_runs(_along_calm_path, experiment, runs=None)
     )

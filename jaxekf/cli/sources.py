@@ -5,10 +5,18 @@ import runpy
 import sys
 import traceback
 from pathlib import Path
+from typing import Any
 
 from jaxekf.filters.extended import EKF
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.systems import BY_NAME
+
+# Common names for other things too, such as an array of true states.
+_FUNCTIONS = ("vary", "truth", "control", "metrics")
+
+
+def _holds_functions(value: object) -> bool:
+    return any(map(callable, value.values() if isinstance(value, dict) else [value]))
 
 
 def _run_file(path: Path) -> dict[str, object]:
@@ -42,7 +50,7 @@ def find(source: str, steps: int | None) -> Experiment:
     given: dict = {
         name: names[name]
         for name in inspect.signature(Experiment.__init__).parameters
-        if name in names
+        if name in names and (name not in _FUNCTIONS or _holds_functions(names[name]))
     }
     given = {"plant": names.get("model"), **given, **changes}
     if missing := [name for name in ("plant", "prior", "steps") if given.get(name) is None]:
@@ -51,5 +59,8 @@ def find(source: str, steps: int | None) -> Experiment:
             f"prior, steps and optionally filters. It lacks {' and '.join(missing)}."
         )
     if "filters" not in given:
-        given["filters"] = EKF(names.get("model", given["plant"]))  # type: ignore[arg-type]
+        model: Any = names.get("model", given["plant"])
+        given["filters"] = {
+            "EKF": (lambda drawn: EKF(model(drawn))) if callable(model) else EKF(model)
+        }
     return Experiment(**given)

@@ -2,16 +2,19 @@
 
 from jaxekf.plots.runs import error, estimate
 from jaxekf.plots.stability import error_bound, stability_map
-from jaxekf.plots.studies import fading, nees, nis, quantiles, rmse
+from jaxekf.plots.studies import diverged, fading, metric, nees, nis, quantiles, rmse, sensitivity
 
 __all__ = [
+    "diverged",
     "error",
     "error_bound",
     "estimate",
     "fading",
+    "metric",
     "nees",
     "nis",
     "quantiles",
     "rmse",
+    "sensitivity",
     "stability_map",
 ]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from jaxekf.analysis.cramer_rao import cramer_rao
 from jaxekf.filters.extended import OneStepEKF
 from jaxekf.plots import runs, studies, style
 from jaxekf.plots.style import Axes
-from jaxekf.simulation.simulate import Replay
+from jaxekf.simulation.replay import Replay
 from jaxekf.studies.storage.export import optional
 from jaxekf.studies.study import Study
 
@@ -47,7 +48,7 @@ def _estimates(replay: Replay, state: int, names: list[str], bands: bool, ax: Ax
             if bands
             else type(result)(result.status, result.mean, state_names=result.state_names)
         )
-        runs.estimate(shown, state, truth=None if place else replay.states, label=name, ax=ax)
+        runs.estimate(shown, state, truth=None if place else replay.truths[name], label=name, ax=ax)
     # The first steps' wide band would flatten everything else.
     curves = np.concatenate([drawn.get_ydata() for drawn in ax.lines])
     low, high = np.nanmin(curves), np.nanmax(curves)
@@ -102,6 +103,11 @@ def _bound(study: Study) -> dict[str, Any]:
     return {"bound": bound, "predicted": predicted}
 
 
+def _tag(place: int, name: str) -> str:
+    """A user's name as part of a file's."""
+    return f"{place + 1}-{re.sub(r'[^a-z0-9]+', '-', name.lower())[:40]}".strip("-")
+
+
 def of_study(system: str, study: Study) -> Iterator[Picture]:
     states, replay, bound = (
         range(min(len(study.state_names), _MOST_PANELS)),
@@ -112,9 +118,20 @@ def of_study(system: str, study: Study) -> Iterator[Picture]:
     yield "rmse-by-state", [partial(studies.rmse, study, i, **bound) for i in states]
     yield "nees", [partial(studies.nees, study)]
     yield "nis", [partial(studies.nis, study)]
+    with suppress(ValueError):  # a file of format 1 did not keep it
+        if any(stats.ever_diverged.value for stats in study.values()):
+            yield "diverged", [partial(studies.diverged, study)]
+    for place, name in enumerate(study.header["metrics"]):
+        yield f"metric-{_tag(place, name)}", [partial(studies.metric, study, name)]
     for place, (name, stats) in enumerate(study.items()):
-        tag = f"{place + 1}-{re.sub(r'[^a-z0-9]+', '-', name.lower())[:40]}".strip("-")
-        yield f"estimate-{tag}", [partial(_estimates, replay, i, [name], True) for i in states]
+        tag, own = _tag(place, name), states[: len(stats.state_names)]
+        yield f"estimate-{tag}", [partial(_estimates, replay, i, [name], True) for i in own]
+        if study.header["parameters"]:
+            shares = stats.sensitivity.of_error
+            strongest = sorted(shares, key=lambda parameter: -shares[parameter])[:_MOST_PANELS]
+            for rank, parameter in enumerate(strongest):
+                draw = partial(studies.sensitivity, study, name, parameter)
+                yield f"sensitivity-{tag}-{_tag(rank, parameter)}", [draw]
         if study.header["quantiles"]:
             yield f"quantiles-{tag}", [partial(studies.quantiles, study, name)]
         if stats.fading is not None:

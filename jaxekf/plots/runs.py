@@ -7,7 +7,7 @@ import numpy as np
 from jaxekf.drivers.result import Result
 from jaxekf.plots import style
 from jaxekf.plots.style import Axes
-from jaxekf.simulation.simulate import Replay
+from jaxekf.simulation.replay import Replay
 from jaxekf.studies.statistics.of_filter import column_of
 from jaxekf.transforms.constraints import Bounds
 
@@ -91,9 +91,12 @@ def estimate(
 
 def error(replay: Replay, state: int | str = 0, *, ax: Axes | None = None) -> Axes:
     """Each filter's error in one state, along one run of a study."""
-    ax = style.axes(ax)
-    for place, (name, result) in enumerate(replay.results.items()):
-        i = column_of(state, result.state_names) - 1
-        ax.plot(np.asarray(replay.errors[name])[:, i], **style.line(place), label=style.text(name))
+    states = {name: result.state_names for name, result in replay.results.items()}
+    everyone = tuple(dict.fromkeys(label for own in states.values() for label in own))
+    ax, label = style.axes(ax), everyone[column_of(state, everyone) - 1]
+    for place, (name, own) in enumerate(states.items()):
+        if label in own:
+            errors = np.asarray(replay.errors[name])[:, own.index(label)]
+            ax.plot(errors, **style.line(place), label=style.text(name))
     ax.axhline(0, color="0.7", linewidth=0.6, zorder=0)
-    return style.finish(ax, "step", f"error in {style.text(result.state_names[i])}")
+    return style.finish(ax, "step", f"error in {style.text(label)}")

@@ -1,25 +1,32 @@
 """Pictures of a study's statistics."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from jaxekf.analysis.cramer_rao import CramerRao
 from jaxekf.drivers.result import Result
 from jaxekf.plots import style
 from jaxekf.plots.style import Axes
-from jaxekf.studies.statistics.of_filter import State, column_of
+from jaxekf.studies.statistics.of_filter import State, Statistics, column_of
+from jaxekf.studies.statistics.sensitivity import groups
 from jaxekf.studies.study import Study
 
 # A range wider than this gets a logarithmic axis.
 _WIDE = 30
+_MOST_DOTS = 10_000
 
 
-def _quantity(study: Study, state: State) -> str:
-    column = column_of(state, study.state_names)
-    return f"error in {style.text(study.state_names[column - 1])}" if column else "error norm"
+def _quantity(names: tuple[str, ...], state: State) -> str:
+    column = column_of(state, names)
+    return f"error in {style.text(names[column - 1])}" if column else "error norm"
 
 
 def _fit_scale(ax: Axes) -> None:
     """Frame the curves, but not their bands, which may reach 0, nor a start from no error."""
+    if not ax.lines:
+        return
     curves = np.array([drawn.get_ydata() for drawn in ax.lines], float)
     usable = np.isfinite(curves) & (curves > 0)
     settled = 1 + curves.shape[1] // 100
@@ -48,8 +55,11 @@ def rmse(
     """
     ax, column, x = style.axes(ax), column_of(state, study.state_names), np.arange(study.steps)
     for place, (name, stats) in enumerate(study.items()):
+        own = study.header["columns"][place]
+        if column and column - 1 not in own:
+            continue
         limits = (
-            [part[:, column - 1] for part in stats.rmse_interval]
+            [part[:, own.index(column - 1)] for part in stats.rmse_interval]
             if column
             else np.sqrt(stats.mse_interval)
         )
@@ -64,7 +74,7 @@ def rmse(
         )
         ax.plot(x, least, color="black", linewidth=1, label="Cramér–Rao bound")
     _fit_scale(ax)
-    return style.finish(ax, "step", f"RMS {_quantity(study, state)}")
+    return style.finish(ax, "step", f"RMS {_quantity(study.state_names, state)}")
 
 
 def _against_band(study: Study, name: str, ax: Axes | None) -> Axes:
@@ -72,6 +82,8 @@ def _against_band(study: Study, name: str, ax: Axes | None) -> Axes:
     drawn: list[np.ndarray] = []
     for place, (label, stats) in enumerate(study.items()):
         used = getattr(stats, f"{name}_dof") > 0
+        if not used.any():
+            continue
         limits = np.where(used, getattr(stats, f"{name}_band"), np.nan)
         if not any(np.allclose(limits, other, equal_nan=True) for other in drawn):
             title = None if drawn else f"{100 * study.confidence:g}% band"
@@ -110,23 +122,78 @@ def quantiles(study: Study, name: str, state: State = None, *, ax: Axes | None =
         )
     ax.plot(x, limits[1], linewidth=0)  # so that the frame takes in the widest band
     _fit_scale(ax)
-    return style.finish(ax, "step", _quantity(study, state), 4)
+    return style.finish(ax, "step", _quantity(stats.state_names, state), 4)
+
+
+def _with_intervals(study: Study, of: Callable[[Statistics], Any], ax: Axes | None) -> Axes:
+    estimates, x = [of(stats) for stats in study.values()], np.arange(study.steps)
+    ax = style.axes(ax)
+    for place, (name, (value, low, high)) in enumerate(zip(study, estimates, strict=True)):
+        style.band(ax, x, low, high, style.colour(place))
+        ax.plot(x, value, **style.line(place), label=style.text(name))
+    return ax
+
+
+def diverged(study: Study, *, ax: Axes | None = None) -> Axes:
+    """The share of each filter's runs that has diverged by each step, with its interval."""
+    ax = _with_intervals(study, lambda stats: 100 * np.array(stats.diverged_by_step), ax)
+    ax.set_ylim(bottom=0)
+    return style.finish(ax, "step", "runs diverged so far, %")
+
+
+def metric(study: Study, name: str, *, ax: Axes | None = None) -> Axes:
+    """Each filter's mean of one of the experiment's `metrics` by step, with its interval."""
+    ax = _with_intervals(study, lambda stats: stats.metric(name), ax)
+    return style.finish(ax, "step", f"mean {style.text(name)}")
+
+
+def sensitivity(study: Study, name: str, parameter: str, *, ax: Axes | None = None) -> Axes:
+    """One filter's RMSE in each run against a drawn parameter. Incomplete runs lie at the top."""
+    found = study[name].sensitivity
+    if parameter not in found.drawn:
+        raise KeyError(f"no parameter is named {parameter!r}; the study has {list(found.drawn)}")
+    ax, x, complete = style.axes(ax), found.drawn[parameter], np.isfinite(found.rmse)
+    group = groups(x, min(max(len(x) // 20, 1), 12))
+    middles = [
+        [np.median(values[group == i]) for i in np.unique(group)] for values in (x, found.rmse)
+    ]
+    dots = {"linewidth": 0, "markersize": 3, "markeredgewidth": 0, "alpha": 0.5, "rasterized": True}
+    for place, (label, chosen) in enumerate(
+        {"runs": ~found.diverged, "diverged": found.diverged}.items()
+    ):
+        if len(shown := np.flatnonzero(chosen & complete)[:_MOST_DOTS]):
+            ax.plot(
+                x[shown], found.rmse[shown], "o", color=style.colour(place), label=label, **dots
+            )
+    if not complete.all():
+        lost, top = (
+            x[~complete][:_MOST_DOTS],
+            {"transform": ax.get_xaxis_transform(), "clip_on": False},
+        )
+        ax.plot(lost, np.ones(len(lost)), "|", color=style.colour(1), label="not complete", **top)
+    ax.plot(*middles, color="black", linewidth=1.2, label="median")
+    sizes = found.rmse[complete & (found.rmse > 0)]
+    if len(sizes) and sizes.max() > _WIDE * sizes.min():
+        ax.set_yscale("log")
+    style.finish(ax, style.text(parameter), f"RMSE of {style.text(name)}", 4).margins(x=0.02)
+    return ax
 
 
 def fading(source: Study | Result, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The diagonal of Λ: along one run that saved `"fading"`, or the mean for a study's filter."""
     if isinstance(source, Study):
-        faded = [stats.fading for label, stats in source.items() if name in (None, label)]
-        factors = next((values for values in faded if values is not None), None)
+        named = [stats for label, stats in source.items() if name in (None, label)]
+        faded = ((s.fading, s.state_names) for s in named if s.fading is not None)
+        factors, states = next(faded, (None, ()))
     else:
-        factors = source.extras.get("fading")
+        factors, states = source.extras.get("fading"), source.state_names
     if factors is None or factors.ndim != 2:
         raise ValueError(
             "there are no fading factors: pass a study with a filter that fades, or one run with "
             '"fading" saved'
         )
     ax = style.axes(ax)
-    for place, state in enumerate(source.state_names):
+    for place, state in enumerate(states):
         ax.plot(np.asarray(factors)[:, place], **style.line(place), label=style.text(state))
     return style.finish(
         ax, "step", "mean fading factor" if isinstance(source, Study) else "fading factor"

@@ -1,44 +1,41 @@
 """Everything that defines a study, except which runs of it to make."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxekf.core.angles import as_indices
-from jaxekf.core.arrays import as_count, as_finite, as_setting, cast, is_traced, working_dtype
+from jaxekf.core.arrays import as_count, as_finite, cast, is_traced, working_dtype
 from jaxekf.core.continuous import ContinuousModel
 from jaxekf.core.functions import as_function
-from jaxekf.core.gaussian import Gaussian, check_prior
+from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import BaseModel, check_model
 from jaxekf.drivers.timeline import Timeline, make_timeline
 from jaxekf.filters.base import Filter, check_filter
+from jaxekf.simulation import options
+from jaxekf.simulation.options import as_plain_or_drawn, explained, of_filter, optional
+from jaxekf.simulation.sensors import Dropout, as_input_noise
+from jaxekf.simulation.states import Estimated, States, arrange
 
+# With `vary`, a function of a run's draws can stand for the plant or a filter.
+Drawn = Callable[[dict[str, Any]], Any]
 # A name picks one filter of an `Experiment`.
-Filters = str | Filter | Mapping[str, Filter] | Sequence[Filter]
+Filters = str | Filter | Drawn | Mapping[str, Filter | Drawn] | Sequence[Filter | Drawn]
+Priors = Gaussian | Mapping[str, Gaussian]
 
 
-def _named(filters: Filters) -> dict[str, Filter]:
-    pairs: list[tuple[str, Any]]
-    if isinstance(filters, Mapping):
-        pairs = [(str(name), filter) for name, filter in filters.items()]
-    elif isinstance(filters, (list, tuple)):
-        pairs = [(f"{type(filter).__name__} {i}", filter) for i, filter in enumerate(filters)]
-    else:
-        pairs = [(type(filters).__name__, filters)]
-    for name, filter in pairs:
-        check_filter(filter, f"filters[{name!r}]")
-    if len(dict(pairs)) < len(pairs):
-        raise ValueError(
-            f"the filters' names must differ as text; got {[name for name, _ in pairs]}"
-        )
-    return dict(pairs)
+class Facts(NamedTuple):
+    """What all runs have in common, even where each builds its own plant and filters."""
 
-
-def _as_limit(name: str, value: Any) -> Any:
-    return None if value is None else as_setting(name, value, "a positive number", lambda v: v > 0)
+    states: States
+    plant_size: int
+    density: bool
+    parameters: tuple[tuple[str, tuple[int, ...]], ...]  # the names and shapes that `vary` draws
 
 
 class Experiment(eqx.Module):
@@ -47,8 +44,8 @@ class Experiment(eqx.Module):
     Args:
         plant: the model that makes the data. It may differ from the filters' models, and change
             with `t`.
-        filters: a dictionary of named filters, a list, or one filter.
-        prior: where the filters start.
+        filters: a dictionary of named filters or other estimators, a list, or one.
+        prior: where the filters start, or a dictionary of that by their names.
         steps: the number of measurements.
         x0: the true first state, a vector or a `Gaussian`. By default drawn from the prior.
         inputs, times: as for `run`, shared by all runs.
@@ -62,12 +59,24 @@ class Experiment(eqx.Module):
         divergence: a filter has diverged if its last error norm exceeds this. By default, if its
             last NEES exceeds 10,000, which is 100 of its own standard deviations. A failed
             filter always counts.
-        scored: the indices of the states that enter the error norm. By default all.
+        scored: the indices of the filters' states that enter the error norm. By default all.
+        vary: a function `(key)` that draws a dictionary of parameters, once for each run. The
+            plant, any filter and `x0` may then be a function of that dictionary.
+        truth: a function `(x)` that maps the plant's state to a filter's, or a dictionary of
+            these for the filters that need one.
+        dropout: the probability that a step's measurement is lost, or a `Dropout`.
+        input_noise: the covariance of noise that the filters' inputs have and the plant's lack.
+            Where the inputs are a dictionary, a dictionary of covariances.
+        control: a function `(estimate, u, t)` of step k's estimated mean and nominal input that
+            gives the input from k to k + 1. Each filter then steers its own copy of the plant,
+            on the same noise. h gets the nominal input.
+        metrics: by name, functions `(x, estimate, u, t)` that give one number from the plant's
+            state, the estimated mean and the input that the plant gets.
     """
 
-    plant: BaseModel
-    filters: tuple[Filter, ...]
-    prior: Gaussian
+    plant: Any
+    filters: tuple[Any, ...]
+    prior: Any
     x0: Any
     timeline: Timeline
     process_noise: Callable[..., Any] | None
@@ -76,15 +85,23 @@ class Experiment(eqx.Module):
     initial_error: Any
     escape: Any
     divergence: Any
+    vary: Callable[..., Any] | None
+    truth: Any
+    dropout: Dropout | None
+    input_noise: Any
+    control: Callable[..., Any] | None
+    metrics: Mapping[str, Callable[..., Any]] | None
     names: tuple[str, ...] = eqx.field(static=True)
+    metric_names: tuple[str, ...] = eqx.field(static=True)  # in order, which JAX does not keep
     steps: int = eqx.field(static=True)
     scored: tuple[int, ...] = eqx.field(static=True)
+    facts: Facts = eqx.field(static=True)
 
     def __init__(
         self,
-        plant: BaseModel,
+        plant: BaseModel | Drawn,
         filters: Filters,
-        prior: Gaussian,
+        prior: Priors,
         *,
         steps: int,
         x0: Any = None,
@@ -97,82 +114,73 @@ class Experiment(eqx.Module):
         escape: Any = None,
         divergence: float | None = None,
         scored: Sequence[int] | None = None,
+        vary: Callable[..., Any] | None = None,
+        truth: Any = None,
+        dropout: Any = None,
+        input_noise: Any = None,
+        control: Callable[..., Any] | None = None,
+        metrics: Mapping[str, Callable[..., Any]] | None = None,
     ) -> None:
-        check_model(plant, "plant")
-        check_prior(prior, one_run=True)
-        named, n = _named(filters), len(prior.mean)
-        self.plant, self.prior, self.steps = plant, prior, as_count("steps", steps)
+        self.vary, varies = optional(as_function, "vary", vary, "key"), vary is not None
+        self.plant = as_plain_or_drawn("plant", plant, check_model, varies)
+        named = options.as_named(filters, varies)
         self.names, self.filters = tuple(named), tuple(named.values())
+        self.prior = options.for_filters("prior", prior, options.as_prior, self.names)
+        self.truth = options.for_filters("truth", truth, options.as_truth, self.names)
         self.x0 = (
-            x0 if x0 is None or isinstance(x0, Gaussian) else as_finite("x0", x0, 1).reshape(-1)
+            options.default_start(self.prior, self.truth, self.names)
+            if x0 is None
+            else as_plain_or_drawn("x0", x0, options.as_start, varies)
         )
-        if isinstance(self.x0, Gaussian):
-            check_prior(self.x0, "x0", one_run=True)
-        if (shape := self.true_mean.shape) != (n,):
-            raise ValueError(f"x0 has shape {shape}; expected ({n},), like the prior's mean")
+        self.steps = as_count("steps", steps)
         self.timeline = make_timeline(inputs, times, self.steps, batched=False)
-        self.process_noise, self.measurement_noise = (
-            sampler if sampler is None else as_function(name, sampler, "key, shape")
-            for name, sampler in (
-                ("process_noise", process_noise),
-                ("measurement_noise", measurement_noise),
-            )
+        self.process_noise = optional(as_function, "process_noise", process_noise, "key, shape")
+        self.measurement_noise = optional(
+            as_function, "measurement_noise", measurement_noise, "key, shape"
         )
-        if noise_scale is not None:
-            expected = "a number or a pair, finite and at least 0"
-            noise_scale = as_setting(
-                "noise_scale", noise_scale, expected, lambda v: (v >= 0) & np.isfinite(v), 1
-            )
-            if noise_scale.shape not in ((), (2,)):
-                raise ValueError(f"noise_scale must be {expected}; got shape {noise_scale.shape}")
-        if initial_error is not None:
-            initial_error = as_finite("initial_error", initial_error, 1)
-            if initial_error.shape not in ((), (n,)):
-                raise ValueError(
-                    f"initial_error has shape {initial_error.shape}; expected () or ({n},)"
-                )
-        self.noise_scale, self.initial_error = noise_scale, initial_error
-        self.escape = (
-            as_function("escape", escape) if callable(escape) else _as_limit("escape", escape)
+        self.noise_scale = optional(options.as_noise_scale, "noise_scale", noise_scale)
+        self.initial_error = optional(as_finite, "initial_error", initial_error, 1)
+        self.escape = optional(
+            as_function if callable(escape) else options.as_limit, "escape", escape
         )
-        self.divergence = _as_limit("divergence", divergence)
-        self.scored = tuple(range(n)) if scored is None else as_indices("scored", scored)
-        if not self.scored or not all(0 <= index < n for index in self.scored):
-            raise ValueError(f"scored must list states from 0 to {n - 1}; got {scored}")
-        self._check_filters()
+        self.divergence = optional(options.as_limit, "divergence", divergence)
+        self.dropout = dropout if isinstance(dropout, Dropout | None) else Dropout(dropout)
+        self.input_noise = None if input_noise is None else as_input_noise(input_noise)
+        self.control = optional(as_function, "control", control, "estimate, u, t")
+        self.metrics = optional(options.as_metrics, "metrics", metrics) or None
+        self.metric_names = tuple(self.metrics or ())
+        sizes = self.sizes
+        self.scored = tuple(range(max(sizes))) if scored is None else as_indices("scored", scored)
+        if not self.scored or not all(0 <= index < max(sizes) for index in self.scored):
+            raise ValueError(f"scored must list states from 0 to {max(sizes) - 1}; got {scored}")
+        if min(self.scored) >= min(sizes):
+            raise ValueError(f"scored is {scored}, and a filter has only {min(sizes)} states")
+        self.facts = _learn_facts(self)
 
-    def _check_filters(self) -> None:
-        if len({filter.reads_density for filter in self.filters}) > 1:
-            raise ValueError(
-                "KalmanBucy reads R as a density and the other filters as a covariance, so they "
-                "cannot share one plant's measurements. Put them in separate studies."
-            )
-        if self.density and not isinstance(self.plant, ContinuousModel):
-            raise TypeError("KalmanBucy needs a plant that is a ContinuousModel")
-        for name, filter in zip(self.names, self.filters, strict=True):
-            for transform in filter.transforms:
-                transform.check_steps(self.steps)
-            spacings = [getattr(model, "dt", None) for model in (self.plant, filter.model)]
-            known = self.timeline.t is None and not is_traced(spacings)
-            if known and all(dt is not None for dt in spacings) and spacings[0] != spacings[1]:
-                raise ValueError(
-                    f"the plant has dt={spacings[0]}, but {name!r} has dt={spacings[1]}"
-                )
+    @property
+    def sizes(self) -> list[int]:
+        """The number of states of each prior."""
+        priors = self.prior.values() if isinstance(self.prior, Mapping) else [self.prior]
+        return [len(prior.mean) for prior in priors]
 
     @property
     def density(self) -> bool:
         """Whether the plant's R is a density."""
-        return any(filter.reads_density for filter in self.filters)
+        return self.facts.density
+
+    @property
+    def start(self) -> Any:
+        """The plant's first state, or the `Gaussian` that it is drawn from."""
+        return self.prior if self.x0 is None else self.x0
 
     @property
     def true_mean(self) -> Any:
-        start = self.prior if self.x0 is None else self.x0
-        return start.mean if isinstance(start, Gaussian) else start
+        return self.start.mean if isinstance(self.start, Gaussian) else self.start
 
     @property
     def state_names(self) -> tuple[str, ...]:
-        models = [self.plant, *(filter.model for filter in self.filters)]
-        return next((m for m in models if m.state_names), self.plant).names(len(self.prior.mean))
+        """Of all states that any filter estimates."""
+        return self.facts.states.names
 
     @property
     def dtype(self) -> np.dtype:
@@ -186,18 +194,122 @@ class Experiment(eqx.Module):
             )
         return self
 
+    def without(self, purpose: str, *settings: str) -> Self:
+        """The experiment, or an error if it uses a setting that `purpose` cannot honour."""
+        if used := [f"{name}=" for name in settings if getattr(self, name) is not None]:
+            raise ValueError(f"{purpose} cannot honour {' or '.join(used)}")
+        return self
+
+    def about_plant(self, purpose: str, *settings: str) -> Self:
+        """`without`, for an analysis of one known plant under known inputs, from one prior."""
+        if isinstance(self.prior, Mapping):
+            raise ValueError(f"{purpose} cannot honour a prior for each filter; pass one prior")
+        return self.without(purpose, "vary", "truth", "control", *settings)
+
     def in_working_type(self) -> Self:
         return cast(self, self.dtype)
+
+    def for_run(self, key: Any) -> tuple[Self, dict[str, Any]]:
+        """The experiment with the plant, filters and `x0` that this key draws, and the draws."""
+        assert self.vary is not None
+        drawn = options.as_draws(explained("vary", self.vary, key), self.dtype)
+
+        def built(name: str, part: Any, check: Callable[[Any, str], Any]) -> Any:
+            if not callable(part):
+                return part
+            try:
+                made = explained(name, part, dict(drawn))
+            except KeyError as error:
+                raise ValueError(f"{name} asks for {error}; vary draws {list(drawn)}") from error
+            return as_plain_or_drawn(f"what {name} returns", made, check, False)
+
+        parts = {
+            "plant": built("plant", self.plant, check_model),
+            "x0": built("x0", self.x0, options.as_start),
+            "filters": tuple(
+                built(f"filters[{name!r}]", filter, check_filter)
+                for name, filter in zip(self.names, self.filters, strict=True)
+            ),
+        }
+        own = copy.copy(self)
+        vars(own).update(parts)
+        return own, drawn
 
     def replace(self, **changes: Any) -> "Experiment":
         """A copy with some arguments changed."""
         settings = {field.name: getattr(self, field.name) for field in fields(self)}
+        del settings["facts"]
         settings["filters"] = dict(zip(settings.pop("names"), self.filters, strict=True))
-        timeline = settings.pop("timeline")
-        copy = Experiment(**{**settings, "inputs": timeline.u, "times": timeline.t, **changes})
+        settings["metrics"] = {name: settings["metrics"][name] for name in self.metric_names}
+        timeline, _ = settings.pop("timeline"), settings.pop("metric_names")
+        if self.scored == tuple(range(max(self.sizes))):
+            settings["scored"] = None
+        if kept := options.as_named(changes.get("filters", {}), True):
+            for name in ("prior", "truth"):
+                if isinstance(by_name := settings[name], Mapping):
+                    settings[name] = {key: by_name[key] for key in kept if key in by_name}
+        new = Experiment(**{**settings, "inputs": timeline.u, "times": timeline.t, **changes})
         if timeline.t is None or "times" in changes:
-            return copy
-        return eqx.tree_at(lambda e: e.timeline.dt, copy, timeline.dt)  # taken before narrowing
+            return new
+        return eqx.tree_at(lambda e: e.timeline.dt, new, timeline.dt)  # taken before narrowing
+
+
+def _learn_facts(experiment: Experiment) -> Facts:
+    """Check the parts against each other. Those that vary are built for no run in particular."""
+    if experiment.vary is None:
+        return _facts_of(experiment, {})
+    found = []
+    jax.eval_shape(
+        lambda words: found.append(
+            _facts_of(*experiment.for_run(jax.random.wrap_key_data(words, impl="threefry2x32")))
+        ),
+        jax.ShapeDtypeStruct((2,), np.uint32),
+    )
+    return found[0]
+
+
+def _facts_of(experiment: Experiment, drawn: Mapping[str, Any]) -> Facts:
+    plant, n, offset = experiment.plant, len(experiment.true_mean), experiment.initial_error
+    estimated = []
+    for name, filter in zip(experiment.names, experiment.filters, strict=True):
+        size = len(of_filter(experiment.prior, name).mean)
+        labels = (
+            () if filter.model is None or not filter.model.state_names else filter.model.names(size)
+        )
+        estimated.append(Estimated(name, size, labels, of_filter(experiment.truth, name)))
+        _check_timing(experiment, name, filter)
+    alone = isinstance(experiment.prior, Gaussian) and experiment.truth is None
+    for one in estimated or [Estimated("", experiment.sizes[0], (), None)] * alone:
+        if one.truth is None and one.size != n:
+            raise ValueError(
+                f"x0 has shape {(n,)}; expected ({one.size},), like the prior's mean. If the plant "
+                "has other states than a filter, pass truth=."
+            )
+        if offset is not None and offset.shape not in ((), (one.size,)):
+            raise ValueError(
+                f"initial_error has shape {offset.shape}; expected () or ({one.size},)"
+            )
+    densities = {filter.reads_density for filter in experiment.filters}
+    if len(densities) > 1:
+        raise ValueError(
+            "KalmanBucy reads R as a density and the other filters as a covariance, so they "
+            "cannot share one plant's measurements. Put them in separate studies."
+        )
+    if any(densities) and not isinstance(plant, ContinuousModel):
+        raise TypeError("KalmanBucy needs a plant that is a ContinuousModel")
+    borrowed = (one.labels for one in estimated if one.labels and one.truth is None)
+    names = plant.names(n) if plant.state_names else next(borrowed, plant.names(n))
+    parameters = tuple((name, value.shape) for name, value in drawn.items())
+    return Facts(arrange(names, plant.state_angles, estimated), n, any(densities), parameters)
+
+
+def _check_timing(experiment: Experiment, name: str, filter: Filter) -> None:
+    for transform in filter.transforms:
+        transform.check_steps(experiment.steps)
+    spacings = [getattr(model, "dt", None) for model in (experiment.plant, filter.model)]
+    known = experiment.timeline.t is None and not is_traced(spacings)
+    if known and all(dt is not None for dt in spacings) and spacings[0] != spacings[1]:
+        raise ValueError(f"the plant has dt={spacings[0]}, but {name!r} has dt={spacings[1]}")
 
 
 def as_experiment(plant: Any, filters: Any, prior: Any, settings: Mapping[str, Any]) -> Experiment:

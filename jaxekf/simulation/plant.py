@@ -1,4 +1,4 @@
-"""One run of the true system."""
+"""One run of the true system, and the one loop that steps it."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,19 +7,20 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxekf.core import linalg
+from jaxekf.core import angles, linalg
 from jaxekf.core.aliases import Count, Flag, StateVector, Vector
 from jaxekf.core.continuous import ContinuousModel
 from jaxekf.core.covariance import Full
-from jaxekf.core.functions import call
+from jaxekf.core.functions import call, call_for_vector
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import Model
 from jaxekf.drivers.timeline import Timeline
 from jaxekf.filters.base import clock
 from jaxekf.simulation.diffusion import diffuse
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.simulation.random import Purpose, Stream
+from jaxekf.simulation.options import of_filter
+from jaxekf.simulation.random import Calm, Noise, Purpose, Stream
 from jaxekf.simulation.roots import root_of
+from jaxekf.simulation.sensors import with_input_noise
 
 
 class PlantStep(NamedTuple):
@@ -30,33 +31,54 @@ class PlantStep(NamedTuple):
     number: Count
     now: Timeline
     escaped: Flag  # at this step or before
+    plant: "Plant"  # with this step's noise
 
 
 class Plant(NamedTuple):
-    experiment: Experiment
-    stream: Stream
+    experiment: Experiment  # with this run's own parts, in the working type
+    noise: Noise
     density: bool
+    drawn: dict[str, Any]
 
     def first_state(self) -> StateVector:
-        start = self.experiment.prior if self.experiment.x0 is None else self.experiment.x0
-        if not isinstance(start, Gaussian):
-            return start
-        drawn = self.stream.draw(Purpose.INITIAL_STATE, 0, len(start.mean), start.mean.dtype)
+        start = self.experiment.start
+        if not isinstance(start, Gaussian) or isinstance(self.noise, Calm):
+            return self.experiment.true_mean
+        drawn = self.noise.draw(Purpose.INITIAL_STATE, 0, len(start.mean), start.mean.dtype)
         return self.experiment.plant.wrap_state(
             start.mean + Full.symmetrised(start.cov).root() @ drawn
         )
 
-    def filter_prior(self) -> Gaussian:
-        offset, prior = self.experiment.initial_error, self.experiment.prior
+    def true_state(self, place: int, x: StateVector) -> StateVector:
+        """The plant's state in the terms of the filter at this place."""
+        truth = of_filter(self.experiment.truth, self.experiment.names[place])
+        return x if truth is None else call_for_vector("truth", truth, x)
+
+    def error(self, place: int, estimate: StateVector, x: StateVector) -> StateVector:
+        """The estimate minus the truth, with the plant's and the filter's angles wrapped."""
+        model, wrapped = self.experiment.filters[place].model, self.experiment.facts.states.angles
+        error = angles.wrap("state_angles", estimate - self.true_state(place, x), wrapped[place])
+        return error if model is None else model.wrap_state(error)
+
+    def filter_prior(self, place: int) -> Gaussian:
+        offset = self.experiment.initial_error
+        prior = of_filter(self.experiment.prior, self.experiment.names[place])
         if offset is None:
             return prior
         if offset.ndim == 0:
-            direction = self.stream.draw(Purpose.INITIAL_ERROR, 0, len(prior.mean), offset.dtype)
+            direction = self.noise.draw(Purpose.INITIAL_ERROR, 0, len(prior.cov), offset.dtype)
             offset = offset * direction / jnp.sqrt(direction @ direction)
-        return Gaussian(self.first_state() + offset, prior.cov)
+        return Gaussian(self.true_state(place, self.first_state()) + offset, prior.cov)
 
     def clock(self, index: Count, now: Timeline) -> Timeline:
         return Timeline(now.u, *clock(self.experiment.plant, index, now.t, now.dt))
+
+    def filter_clock(self, model: Any, index: Count, now: Timeline) -> Timeline:
+        """A continuous filter, or one without a model, keeps a continuous plant's time."""
+        shared = isinstance(self.experiment.plant, ContinuousModel) and isinstance(
+            model, ContinuousModel | None
+        )
+        return self.clock(index, now) if shared else now
 
     @property
     def noise_scales(self) -> Vector:
@@ -69,7 +91,7 @@ class Plant(NamedTuple):
     def _draw(self, purpose: Purpose, index: Count, size: int, substep: Any = 0) -> Vector:
         experiment = self.experiment
         sampler = (experiment.process_noise, experiment.measurement_noise)[purpose]
-        drawn = self.stream.draw(purpose, index, size, experiment.dtype, sampler, substep)
+        drawn = self.noise.draw(purpose, index, size, experiment.dtype, sampler, substep)
         return drawn * linalg.safe_sqrt(self.noise_scales[int(purpose)])
 
     def measure(self, x: StateVector, index: Count, now: Timeline) -> Vector:
@@ -81,16 +103,25 @@ class Plant(NamedTuple):
             error = error * linalg.safe_sqrt(linalg.reciprocal(dt, dt > 0))
         return model.wrap_measurement(output.value + error)
 
+    def measure_input(self, u: Any, index: Count) -> Any:
+        """The input as the filters get it."""
+        experiment = self.experiment
+
+        def draw(size: int, part: int) -> Vector:
+            return self.noise.draw(Purpose.INPUT, index, size, experiment.dtype, part=part)
+
+        noisy = experiment.input_noise is not None
+        return with_input_noise(u, experiment.input_noise, draw) if noisy else u
+
     def move(self, x: StateVector, index: Count, now: Timeline) -> StateVector:
-        model, (u, t, dt) = self.experiment.plant, self.clock(index, now)
+        model, now = self.experiment.plant, self.clock(index, now)
+        if isinstance(self.noise, Calm):
+            return model.transition(x, *now)
+        draw = partial(self._draw, Purpose.PROCESS, index)
         if isinstance(model, ContinuousModel):
-            draw = partial(self._draw, Purpose.PROCESS, index)
-            return model.wrap_state(diffuse(model, x, Timeline(u, t, dt), draw))
-        assert isinstance(model, Model)
-        root = root_of(model.Q, model.process_noise(x, u, t))
-        return model.wrap_state(
-            model.disturbed(x, u, t, root @ self._draw(Purpose.PROCESS, index, root.shape[1]))
-        )
+            return model.wrap_state(diffuse(model, x, now, draw))
+        root = root_of(model.Q, model.process_noise(x, now.u, now.t))
+        return model.wrap_state(model.disturbed(x, now.u, now.t, root @ draw(root.shape[1])))
 
     def has_escaped(self, x: StateVector, y: Vector, index: Count, now: Timeline) -> Flag:
         """A NaN in y alone is a missing measurement, which h may ask for."""
@@ -100,30 +131,47 @@ class Plant(NamedTuple):
         return broken if limit is None else broken | (jnp.abs(x) > limit).any()
 
     def follow(
-        self, visit: Callable[[Any, PlantStep], tuple[Any, Any]], first: Any = None
+        self, visit: Callable[[Any, PlantStep], tuple[Any, Any, Any]], first: Any = None
     ) -> tuple[Flag, Any, Any]:
-        """`lax.scan(visit, first, …)` over the steps of the plant, and first whether it escapes."""
+        """`lax.scan(visit, first, …)` over the steps of the plant, and first whether it escapes.
 
-        def step(carry: Any, now: Timeline) -> tuple[Any, Any]:
-            x, index, escaped, own = carry
-            y = self.measure(x, index, now)
-            escaped |= self.has_escaped(x, y, index, now)
-            own, seen = visit(own, PlantStep(x, y, index, now, escaped))
-            return (self.move(x, index, now), index + 1, escaped, own), seen
+        `visit` returns a third thing: the input that takes the plant to the next step.
+        """
+        dropout = self.experiment.dropout
 
-        start = (self.first_state(), jnp.asarray(0), jnp.asarray(False), first)
-        (*_, escaped, last), seen = lax.scan(
-            step, start, self.experiment.timeline, self.experiment.steps
-        )
+        def step(carry: Any, item: tuple[Timeline, Any]) -> tuple[Any, Any]:
+            (x, index, escaped, lost, own), (now, noise) = carry, item
+            plant = self._replace(noise=self.noise.at_step(noise))
+            y = plant.measure(x, index, now)
+            escaped |= plant.has_escaped(x, y, index, now)
+            if dropout is not None:
+                lost = plant.noise.happens(Purpose.DROPOUT, index, dropout.chances(index, lost))
+                y = dropout.blank(y, lost)
+            own, seen, u = visit(own, PlantStep(x, y, index, now, escaped, plant))
+            return (plant.move(x, index, now._replace(u=u)), index + 1, escaped, lost, own), seen
+
+        lost = None if dropout is None else jnp.zeros(dropout.size, bool)
+        start = (self.first_state(), jnp.asarray(0), jnp.asarray(False), lost, first)
+        items = (self.experiment.timeline, self.noise.by_step)
+        (_, _, escaped, _, last), seen = lax.scan(step, start, items, self.experiment.steps)
         return escaped, last, seen
 
-    def trajectory(self) -> tuple[Any, Any, Flag]:
-        """The states, the measurements, and whether the plant has escaped by each step."""
-        return self.follow(lambda _, at: (None, (at.x, at.y, at.escaped)))[2]
+    def along(self, read: Callable[[PlantStep], Any]) -> Any:
+        """What `read` takes from each step, under the nominal inputs."""
+        return self.follow(lambda _, at: (None, read(at), at.now.u))[2]
 
-    def filter_clock(self, model: Any, index: Count, now: Timeline) -> Timeline:
-        """A continuous filter keeps a continuous plant's time."""
-        both = isinstance(model, ContinuousModel) and isinstance(
-            self.experiment.plant, ContinuousModel
-        )
-        return self.clock(index, now) if both else now
+
+def plant_with(experiment: Experiment, noise: Noise) -> Plant:
+    drawn: dict[str, Any] = {}
+    if experiment.vary is not None:
+        experiment, drawn = experiment.for_run(noise.key(Purpose.PARAMETERS))
+    return Plant(experiment.in_working_type(), noise, experiment.density, drawn)
+
+
+def plant_of(experiment: Experiment, seed: Any, run: Any) -> Plant:
+    return plant_with(experiment, Stream(seed, run))
+
+
+def calm_plant(experiment: Experiment) -> Plant:
+    """The plant without any noise, from its mean first state."""
+    return plant_with(experiment, Calm())

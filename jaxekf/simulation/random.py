@@ -4,15 +4,17 @@ The generator is Threefry-2x32-20 (Salmon and others, 2011) in plain integer ope
 the engine fuses into the step. The seed and run are its key, and the step and slot its counter.
 """
 
+import abc
 import enum
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxekf.core.aliases import Vector
 from jaxekf.core.functions import call
@@ -23,6 +25,7 @@ Words = UInt32[Array, "..."]
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
 SLOTS_PER_PURPOSE = 2**28
+_SLOTS_PER_PART = 2**16
 
 
 class Purpose(enum.IntEnum):
@@ -30,6 +33,10 @@ class Purpose(enum.IntEnum):
     MEASUREMENT = 1
     INITIAL_STATE = 2
     INITIAL_ERROR = 3
+    PARAMETERS = 4
+    DROPOUT = 5
+    INPUT = 6
+    ESTIMATOR = 7
 
 
 @jax.jit
@@ -72,15 +79,33 @@ def normal_pair(radial: Any, angular: Any) -> tuple[Any, Any]:
     return radius * jnp.where(swapped, sine, cosine), radius * jnp.where(swapped, cosine, sine)
 
 
-class Stream(NamedTuple):
-    """The random numbers of one run."""
+class Noise(eqx.Module):
+    """Where one run gets its randomness. Each purpose has its own, so none disturbs another."""
 
-    seed: Words
-    run: Words
+    @property
+    def by_step(self) -> Any:
+        """Arrays with a row for each step, which the plant's loop hands to `at_step`."""
+        return None
 
-    def _words(self, step: Any, purpose: Purpose, slots: Any) -> tuple[Words, Words]:
-        slots = jnp.asarray(slots).astype(np.uint32) + np.uint32(purpose * SLOTS_PER_PURPOSE)
-        return threefry((self.seed, self.run), (jnp.asarray(step).astype(np.uint32), slots))
+    def at_step(self, row: Any) -> "Noise":
+        return self
+
+    @abc.abstractmethod
+    def normals(
+        self, purpose: Purpose, step: Any, size: int, dtype: Any, substep: Any, part: int
+    ) -> Vector:
+        """Standard normals. Each substep and each part of a purpose has others."""
+
+    def key_words(self, purpose: Purpose, step: Any = 0, substep: Any = 0) -> Words:
+        return jnp.zeros(2, np.uint32)
+
+    def key(self, purpose: Purpose, step: Any = 0, substep: Any = 0) -> Array:
+        return jax.random.wrap_key_data(self.key_words(purpose, step, substep), impl="threefry2x32")
+
+    def happens(self, purpose: Purpose, step: Any, chances: Vector) -> Bool[Array, " k"]:
+        """Independent events with these probabilities."""
+        drawn = self.draw(purpose, step, len(chances), chances.dtype)
+        return drawn <= jax.scipy.special.ndtri(chances)
 
     def draw(
         self,
@@ -90,19 +115,46 @@ class Stream(NamedTuple):
         dtype: Any,
         sampler: Callable[..., Any] | None = None,
         substep: Any = 0,
+        part: int = 0,
     ) -> Vector:
         """Standard normals, or else the draws of `sampler(key, shape)`."""
-        if sampler is not None:
-            data = jnp.stack(self._words(step, purpose, substep))
-            key = jax.random.wrap_key_data(data, impl="threefry2x32")
-            drawn = call("the noise sampler", sampler, key, (size,), dtype=dtype)
-            if drawn.shape != (size,):
-                raise ValueError(
-                    f"the noise sampler returned shape {drawn.shape}; expected ({size},)"
-                )
-            return drawn
+        if sampler is None:
+            return self.normals(purpose, step, size, dtype, substep, part)
+        key = self.key(purpose, step, substep)
+        drawn = call("the noise sampler", sampler, key, (size,), dtype=dtype)
+        if drawn.shape != (size,):
+            raise ValueError(f"the noise sampler returned shape {drawn.shape}; expected ({size},)")
+        return drawn
+
+
+class Calm(Noise):
+    """No noise at all."""
+
+    def normals(self, purpose: Purpose, step: Any, size: int, dtype: Any, *_: Any) -> Vector:
+        return jnp.zeros(size, dtype)
+
+
+class Stream(Noise):
+    """The random numbers of one run of a study."""
+
+    seed: Any
+    run: Any
+
+    def _words(self, step: Any, purpose: Purpose, slots: Any) -> tuple[Words, Words]:
+        slots = jnp.asarray(slots).astype(np.uint32) + np.uint32(purpose * SLOTS_PER_PURPOSE)
+        return threefry((self.seed, self.run), (jnp.asarray(step).astype(np.uint32), slots))
+
+    def normals(
+        self, purpose: Purpose, step: Any, size: int, dtype: Any, substep: Any, part: int
+    ) -> Vector:
         pairs = -(-size // 2)
-        uniforms = uniform_pair(
-            self._words(step, purpose, substep * pairs + jnp.arange(pairs)), dtype
-        )
+        slots = part * _SLOTS_PER_PART + substep * pairs + jnp.arange(pairs)
+        uniforms = uniform_pair(self._words(step, purpose, slots), dtype)
         return jnp.stack(normal_pair(*uniforms), axis=1).reshape(-1)[:size]
+
+    def key_words(self, purpose: Purpose, step: Any = 0, substep: Any = 0) -> Words:
+        return jnp.stack(self._words(step, purpose, substep))
+
+    def happens(self, purpose: Purpose, step: Any, chances: Vector) -> Bool[Array, " k"]:
+        words = self._words(step, purpose, jnp.arange(len(chances)))
+        return uniform_pair(words, chances.dtype)[0] <= chances

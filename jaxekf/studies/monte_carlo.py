@@ -10,10 +10,9 @@ from typing import Any
 import jax
 
 from jaxekf.core.arrays import warn_if_narrowed
-from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import BaseModel
 from jaxekf.engine import Plan
-from jaxekf.simulation.experiment import Experiment, Filters, as_experiment
+from jaxekf.simulation.experiment import Drawn, Experiment, Filters, Priors, as_experiment
 from jaxekf.simulation.simulate import run_range
 from jaxekf.studies import hosts
 from jaxekf.studies.rounds import Rounds, progress_bar
@@ -76,9 +75,9 @@ def _starting_point(
 
 
 def monte_carlo(
-    plant: BaseModel | Experiment,
+    plant: BaseModel | Experiment | Drawn,
     filters: Filters | None = None,
-    prior: Gaussian | None = None,
+    prior: Priors | None = None,
     *,
     steps: int | None = None,
     runs: int,

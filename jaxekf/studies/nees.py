@@ -38,5 +38,6 @@ def nees(error: StateVector, spread: Carried, pinned: Pinned | None) -> tuple[Sc
         spread, lost = spread.plus(Outer(directions.T, weights)), counted.astype(error.dtype).sum()
     lower, pivots = spread.factors()
     whitened, kept = linalg.solve_unit_lower(lower, error), pivots != 0
-    total = (whitened * linalg.reciprocal(pivots, kept) * whitened).sum()
+    # A quotient, since the reciprocal of a huge variance is flushed to 0.
+    total = jnp.where(kept, whitened / jnp.where(kept, pivots, 1) * whitened, 0).sum()
     return total, kept.astype(error.dtype).sum() - lost

@@ -1,5 +1,6 @@
 """Make a study's runs, a round at a time."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from jaxekf.engine.plans import check_plan
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.simulate import as_seed, run_numbers
 from jaxekf.studies import hosts
-from jaxekf.studies.statistics.tally import Tally, tally_of
+from jaxekf.studies.statistics.tally import FIRST_KEPT, Tally, tally_of
 from jaxekf.studies.study import Study
 from jaxekf.studies.trial import Trial, run_trial
 
@@ -54,10 +55,7 @@ class Rounds:
     def size(self) -> int:
         if self.chunk is not None:
             return int(self.chunk)
-        n, passes = (
-            len(self.experiment.prior.mean),
-            self.experiment.steps * len(self.experiment.filters),
-        )
+        n, passes = max(self.experiment.sizes), self.experiment.steps * len(self.experiment.filters)
         size = np.clip(_WORK_PER_ROUND // (passes * max(n * n, 8)), _FEWEST_RUNS, _MOST_RUNS)
         if jax.default_backend() != "cpu":
             size *= _ACCELERATOR_FACTOR * jax.local_device_count()
@@ -67,18 +65,26 @@ class Rounds:
 
     @property
     def bytes_of_sums(self) -> int:
-        n, filters = len(self.experiment.prior.mean), len(self.experiment.filters)
-        return 8 * filters * self.experiment.steps * (4 * n + 8)
+        experiment = self.experiment
+        numbers = 4 * max(experiment.sizes) + 2 * len(experiment.metric_names) + 8
+        return 8 * len(experiment.filters) * experiment.steps * numbers
+
+    def bytes_of_rows(self, runs: int) -> int:
+        experiment = self.experiment
+        drawn = 3 + sum(math.prod(shape) for _, shape in experiment.facts.parameters)
+        numbers = min(runs, FIRST_KEPT) * drawn * (experiment.vary is not None)
+        if self.keep_runs:
+            numbers = runs * (2 * max(experiment.sizes) + len(experiment.metric_names) + drawn + 4)
+        return 8 * len(experiment.filters) * numbers
 
     def check_memory(self, runs: int) -> None:
-        n, filters = len(self.experiment.prior.mean), len(self.experiment.filters)
         # Threads and merges hold several copies at once.
         memory.require(
             8 * self.bytes_of_sums, "The statistics by step alone are too large: use fewer steps."
         )
         if self.keep_runs:
             advice = "Leave keep_runs off: quantiles and the worst runs are kept without it."
-            memory.require(3 * 8 * runs * filters * (2 * n + 4), advice)
+            memory.require(3 * self.bytes_of_rows(runs), advice)
 
     def split(self, runs: range) -> Iterator[range]:
         """The last round takes the remainder too, since a short one would compile anew."""
@@ -97,6 +103,10 @@ class Rounds:
             "dtype": experiment.dtype.name,
             "filters": list(experiment.names),
             "states": list(experiment.state_names),
+            "columns": list(map(list, experiment.facts.states.columns)),
+            "metrics": list(experiment.metric_names),
+            "parameters": [[name, list(shape)] for name, shape in experiment.facts.parameters],
+            "control": experiment.control is not None,
             "scored": list(experiment.scored),
             "divergence": None if experiment.divergence is None else float(experiment.divergence),
             "confidence": float(self.confidence),

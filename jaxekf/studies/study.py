@@ -9,18 +9,28 @@ import numpy as np
 
 from jaxekf.core.tables import Table, Tabular
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.simulation.simulate import Replay, replay
+from jaxekf.simulation.replay import Replay, replay
+from jaxekf.simulation.simulate import stream_of
 from jaxekf.studies import hosts
 from jaxekf.studies.statistics import intervals, tally
 from jaxekf.studies.statistics.comparison import comparison
 from jaxekf.studies.statistics.intervals import Estimate
-from jaxekf.studies.statistics.of_filter import State, Statistics, column_of
+from jaxekf.studies.statistics.of_filter import State, Statistics, column_of, place_of_metric
 from jaxekf.studies.storage import archive, export
 from jaxekf.studies.storage.archive import PathLike
 from jaxekf.studies.storage.fingerprint import differences, fingerprint
 
 # Two studies must agree in these before their runs can be counted together.
-_MUST_AGREE = ("seed", "steps", "dtype", "filters", "quantiles", "keep_runs")
+_MUST_AGREE = (
+    "seed",
+    "steps",
+    "dtype",
+    "filters",
+    "quantiles",
+    "keep_runs",
+    "metrics",
+    "parameters",
+)
 _MOST_DIFFERENCES = 5
 
 
@@ -53,13 +63,7 @@ class Study(Tabular, Mapping[str, Statistics]):
         self.header, self._totals, self.experiment = header, totals, experiment
 
     def __getitem__(self, name: str) -> Statistics:
-        return Statistics(
-            self._totals,
-            self._place(name),
-            self.state_names,
-            tuple(self.header["scored"]),
-            self.confidence,
-        )
+        return Statistics(self._totals, self._place(name), self.header)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.header["filters"])
@@ -90,11 +94,12 @@ class Study(Tabular, Mapping[str, Statistics]):
 
     @property
     def state_names(self) -> tuple[str, ...]:
+        """Of all states that any filter estimates."""
         return tuple(self.header["states"])
 
     @property
     def escaped(self) -> Estimate:
-        """The share of runs in which the plant escaped."""
+        """The share of runs in which the plant escaped; under `control`, any filter's copy."""
         return intervals.share(int(self._totals["sum/plant/escaped"]), self.runs, self.confidence)
 
     @property
@@ -102,13 +107,24 @@ class Study(Tabular, Mapping[str, Statistics]):
         """The numbers of the first 16 of them."""
         return self._totals["worst/plant/escaped"][:, 0].astype(np.int64)
 
-    def difference(self, first: str, second: str, state: State = None) -> Estimate:
-        """`first`'s `run_rmse` minus `second`'s, paired over the runs that both completed."""
+    def difference(
+        self, first: str, second: str, state: State = None, *, metric: str | None = None
+    ) -> Estimate:
+        """`first`'s `run_rmse` minus `second`'s, paired over the runs that both completed.
+
+        The error norm is over the states that both have. With `metric`, it is `run_metric`'s.
+        """
         i, j = self._place(first), self._place(second)
+        if metric is None:
+            figure, column = "rms", column_of(state, self.state_names)
+        elif state is None:
+            figure, column = "metric", place_of_metric(metric, self.header)
+        else:
+            raise ValueError("give a state or a metric, not both")
         if i == j:
             return Estimate(0.0, 0.0, 0.0)
-        moments = self._totals[f"moments/{min(i, j)}-{max(i, j)}/rms"]
-        count, mean, deviations = moments[:, column_of(state, self.state_names)]
+        moments = self._totals[f"moments/{min(i, j)}-{max(i, j)}/{figure}"]
+        count, mean, deviations = moments[:, column]
         return intervals.mean(count, mean if i < j else -mean, deviations, self.confidence)
 
     def replay(self, run: int) -> Replay:
@@ -118,7 +134,7 @@ class Study(Tabular, Mapping[str, Statistics]):
                 "a file holds no functions. To replay a saved study, open it through "
                 "monte_carlo(..., checkpoint=path) with the same arguments."
             )
-        return replay(self.experiment, self.seed, run)
+        return replay(self.experiment, stream_of(self.seed, run))
 
     @cached_property
     def _fingerprint(self) -> dict[str, Any]:
@@ -160,20 +176,19 @@ class Study(Tabular, Mapping[str, Statistics]):
         """Write the study as an `.npz` file, atomically. Of several processes, the first writes."""
         if hosts.is_first():
             header = self.with_fingerprint().header | {"tally": list(self._totals)}
-            archive.write(path, header, export.by_step(self) | self._totals)
+            metrics = export.with_limits("metric", export.metrics_by_step(self))
+            archive.write(path, header, export.by_step(self) | metrics | self._totals)
 
     def tables(self) -> Sequence[Table]:
         return comparison(self)
 
     def to_pandas(self) -> Any:
         """The statistics by step, with a row for each filter, step and state."""
-        return export.optional("pandas", "export").DataFrame(
-            export.long_columns(self, self.state_names)
-        )
+        return export.optional("pandas", "export").DataFrame(export.long_columns(self))
 
     def to_csv(self, path: PathLike) -> None:
         """The rows of `to_pandas`. A name that starts like a formula gets a leading apostrophe."""
-        export.write_csv(path, export.long_columns(self, self.state_names))
+        export.write_csv(path, export.long_columns(self))
 
     def to_xarray(self) -> Any:
         """The statistics by step, over the dimensions filter, step and state."""
@@ -182,8 +197,12 @@ class Study(Tabular, Mapping[str, Statistics]):
             "step": np.arange(self.steps),
             "state": list(self.state_names),
         }
-        arrays = {name: (list(axes)[: a.ndim], a) for name, a in export.by_step(self).items()}
+        arrays = {
+            name: (list(axes)[: array.ndim], export.for_netcdf(array))
+            for name, array in export.labelled(self).items()
+        }
         facts = {"seed": self.seed, "runs": self.runs, "confidence": self.confidence}
+        facts = {name: export.for_netcdf(value) for name, value in facts.items()}
         return export.optional("xarray", "export").Dataset(arrays, axes, facts)
 
 

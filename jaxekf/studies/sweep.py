@@ -16,6 +16,8 @@ from jaxekf.engine.threads import in_threads
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.simulate import run_range
 from jaxekf.studies.rounds import Rounds, progress_bar
+from jaxekf.studies.statistics.intervals import share
+from jaxekf.studies.statistics.of_filter import Statistics
 from jaxekf.studies.storage import export
 from jaxekf.studies.storage.archive import PathLike
 from jaxekf.studies.study import Study
@@ -57,17 +59,31 @@ class Sweep(Tabular):
         values = np.array([statistic(study) for study in self._studies])
         return values.reshape(*self.shape, *values.shape[1:])
 
+    def _each_filter(self, statistic: Callable[[Study, Statistics], Any]) -> np.ndarray:
+        """An `Estimate`'s three parts, each over the grid's axes and the filters."""
+        values = self.map(lambda study: [statistic(study, stats) for stats in study.values()])
+        return np.moveaxis(values, -1, 0)
+
+    @property
+    def _is_gated(self) -> bool:
+        return any(stats.locked_out for stats in self._studies[0].values())
+
     def _summaries(self) -> dict[str, np.ndarray]:
         """Arrays over the grid's axes and the filters."""
-        statistics: dict[str, Callable[[Study, str], Any]] = {
-            "rmse": lambda study, name: study[name].run_rmse(),
-            "diverged": lambda study, name: study[name].diverged,
-            "escaped": lambda study, name: study.escaped,
+        statistics: dict[str, Callable[[Study, Statistics], Any]] = {
+            "rmse": lambda study, stats: stats.run_rmse(),
+            "diverged": lambda study, stats: stats.diverged,
+            "escaped": lambda study, stats: share(stats.escaped, study.runs, study.confidence),
+            "ever_diverged": lambda study, stats: stats.ever_diverged,
         }
+        if self._is_gated:
+            statistics["locked_out"] = lambda study, stats: stats.locked_out or [np.nan] * 3
         found = {"completed": self.map(lambda study: [stats.completed for stats in study.values()])}
         for title, statistic in statistics.items():
-            values = self.map(lambda study, of=statistic: [of(study, name) for name in study])  # type: ignore[misc]
-            found |= {title + end: values[..., i] for i, end in enumerate(("", "_low", "_high"))}
+            found |= export.with_limits(title, self._each_filter(statistic))
+        for name in self._studies[0].header["metrics"]:
+            means = self._each_filter(lambda _, stats, name=name: stats.run_metric(name))  # type: ignore[misc]
+            export.add_metric(found, name, means, self._axes())
         return found
 
     def _axes(self) -> dict[str, np.ndarray]:
@@ -88,11 +104,15 @@ class Sweep(Tabular):
         export.write_csv(path, self._columns())
 
     def to_xarray(self) -> Any:
-        arrays = {name: (list(self._axes()), array) for name, array in self._summaries().items()}
+        arrays = {
+            name: (list(self._axes()), export.for_netcdf(array))
+            for name, array in self._summaries().items()
+        }
         return export.optional("xarray", "export").Dataset(arrays, self._axes())
 
     def tables(self) -> Sequence[Table]:
-        first = self._studies[0]
+        first, gated = self._studies[0], self._is_gated
+        metrics = first.header["metrics"]
         rows = [
             [
                 *(
@@ -100,12 +120,15 @@ class Sweep(Tabular):
                     for values, i in zip(self.grid.values(), index, strict=True)
                 ),
                 *(name, stats.run_rmse(), stats.diverged.as_percent(), f"{stats.completed:,}"),
-                f"{number(100 * study.escaped.value)}%",
+                f"{number(100 * stats.escaped / study.runs)}%",
+                *[stats.locked_out.as_percent() if stats.locked_out else ""] * gated,
+                *map(stats.run_metric, metrics),
             ]
             for index, study in zip(np.ndindex(self.shape), self._studies, strict=True)
             for name, stats in study.items()
         ]
         header = [*self.grid, "filter", "RMSE", "diverged", "completed", "escaped"]
+        header += ["locked out"] * gated + metrics
         title = f"{first.runs:,} runs of {first.steps:,} steps at each point, seed {first.seed}"
         return [Table(title, header, rows)]
 
@@ -187,7 +210,8 @@ def sweep(
 
     first = rounds_at((0,) * len(shape))
     warn_if_narrowed(first.experiment)
-    memory.require(math.prod(shape) * first.bytes_of_sums, "Sweep a smaller grid, or fewer steps.")
+    each = first.bytes_of_sums + first.bytes_of_rows(len(wanted))
+    memory.require(math.prod(shape) * each, "Sweep a smaller grid, or fewer steps.")
     points = [rounds_at(index) for index in np.ndindex(shape)]  # so a bad one fails before any work
     with progress_bar(progress, len(points), unit="point") as bar:
         studies = []

@@ -4,16 +4,17 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxekf.core.aliases import Flag, Scalar, StateVector
+from jaxekf.core.aliases import Count, Flag, Scalar, StateVector, Vector
 from jaxekf.core.status import Status
 from jaxekf.engine import Summed
-from jaxekf.filters.record import Record
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.simulation.plant import PlantStep
-from jaxekf.simulation.simulate import plant_of
+from jaxekf.simulation.plant import Plant, plant_of
+from jaxekf.simulation.watch import Moment, watch
 from jaxekf.studies.nees import nees
 
-_DIVERGED_NEES = 1e4
+DIVERGED_NEES = 1e4
+# A run that ends with this many measurements rejected in a row is locked out.
+LOCK_OUT = 10
 
 
 class Outcome(NamedTuple):
@@ -21,80 +22,112 @@ class Outcome(NamedTuple):
 
     squares: StateVector  # the squared errors, summed over the steps
     last_error: StateVector
-    last_nees: Scalar
+    nees: Scalar  # summed
+    metrics: Vector  # summed
     violation: Scalar  # the largest
+    rejections: Count  # the last ones in a row
+    diverged: Flag  # at the last step
+    first_diverged: Count  # the step, or the number of steps
     status: Status
+    escaped: Flag  # its plant
 
 
 class Trial(NamedTuple):
-    escaped: Flag
+    escaped: Flag  # under control, any filter's plant
     outcomes: list[Outcome]
-    diverged: list[Flag]
     sums: Any  # for each filter, what is summed over the runs at each step
     errors: Any  # for each filter, the errors at each step, if asked for
+    drawn: dict[str, Any]
 
 
 def scored_sum(experiment: Experiment, squares: Any) -> Any:
-    return sum(squares[..., index] for index in experiment.scored)
+    return sum(squares[..., index] for index in experiment.scored if index < squares.shape[-1])
 
 
-def _observe(experiment: Experiment, x: StateVector, record: Record) -> dict[str, Any]:
+def _observe(experiment: Experiment, moment: Moment) -> dict[str, Any]:
     """What is summed over the runs."""
-    step = record.final
-    error = step.model.wrap_state(experiment.plant.wrap_state(step.estimate.mean - x))
-    squares = error * error
-    normalised, rank = nees(error, step.estimate.spread, step.pinned)
+    record, error = moment.record, moment.error
+    squares, extras = error * error, record.final.extras
     seen = {
-        "count": jnp.ones((), x.dtype),
+        "count": jnp.ones((), error.dtype),
         "error": error,
         "square": squares,
         "fourth": squares * squares,
         "norm_fourth": scored_sum(experiment, squares) ** 2,
-        "nees": normalised,
-        "nees_dof": rank,
-        "nis": record.nis,
-        "nis_dof": record.dof,
     }
-    if "violation" in step.extras:
-        seen["violation"] = step.extras["violation"].max()
-        seen["active"] = step.extras["active"].any().astype(x.dtype)
-    if "fading" in step.extras:
-        seen["fading"] = step.extras["fading"]
+    if record.final.estimate.spread is not None:
+        seen["nees"], seen["nees_dof"] = nees(
+            error, record.final.estimate.spread, record.final.pinned
+        )
+    if record.nis is not None:
+        seen["nis"], seen["nis_dof"] = record.nis, record.dof
+    if experiment.metrics:
+        seen["metric"] = moment.metrics
+        seen["metric_square"] = seen["metric"] ** 2
+    if "violation" in extras:
+        seen["violation"] = extras["violation"].max()
+        seen["active"] = extras["active"].any().astype(error.dtype)
+    if "fading" in extras:
+        seen["fading"] = extras["fading"]
+    if "rejected" in extras:
+        seen["rejected"] = extras["rejected"].any().astype(error.dtype)
+        seen["measured"] = (~jnp.isnan(moment.at.y)).any().astype(error.dtype)
     return seen
+
+
+def _has_diverged(experiment: Experiment, moment: Moment, seen: dict[str, Any]) -> Flag:
+    if experiment.divergence is None:
+        near = seen.get("nees", jnp.zeros(())) <= DIVERGED_NEES
+    else:
+        near = jnp.sqrt(scored_sum(experiment, seen["square"])) <= experiment.divergence
+    return ~(near & moment.record.status.ok) | moment.escaped
+
+
+def _blank_outcome(plant: Plant, place: int) -> Outcome:
+    experiment, no = plant.experiment, jnp.asarray(False)
+    errors = jnp.zeros(len(experiment.facts.states.columns[place]), experiment.dtype)
+    zero, metrics = errors[0], jnp.zeros(len(experiment.metric_names), experiment.dtype)
+    never = jnp.asarray(experiment.steps)
+    return Outcome(errors, errors, zero, metrics, zero, 0 * never, no, never, Status.healthy(), no)
 
 
 def run_trial(experiment: Experiment, seed: Any, run: Any, keep_errors: bool) -> Trial:
     plant = plant_of(experiment, seed, run)
     experiment = plant.experiment
 
-    def step(before: Any, at: PlantStep) -> tuple[Any, Any]:
-        x, y, index, now, escaped = at
-        after, sums, errors = [], [], []
-        for filter, (state, so_far) in zip(experiment.filters, before, strict=True):
-            state, record = filter.advance(state, y, *plant.filter_clock(filter.model, index, now))
-            seen, counts = _observe(experiment, x, record), record.status.ok & ~escaped
-            violation = jnp.maximum(so_far.violation, seen.get("violation", 0))
-            squares = so_far.squares + seen["square"]
-            after.append(
-                (state, Outcome(squares, seen["error"], seen["nees"], violation, record.status))
+    def visit(so_far: Outcome, moment: Moment) -> tuple[Outcome, Any]:
+        seen, status = _observe(experiment, moment), moment.record.status
+        diverged, rejections = _has_diverged(experiment, moment, seen), so_far.rejections
+        if "rejected" in seen:
+            rejections = jnp.where(
+                seen["rejected"] > 0, rejections + 1, jnp.where(seen["measured"] > 0, 0, rejections)
             )
-            sums.append({name: jnp.where(counts, value, 0) for name, value in seen.items()})
-            errors.append(jnp.where(counts, seen["error"], jnp.nan) if keep_errors else None)
-        return after, (sums, errors)
+        outcome = Outcome(
+            squares=so_far.squares + seen["square"],
+            last_error=seen["error"],
+            nees=so_far.nees + seen.get("nees", 0),
+            metrics=so_far.metrics + seen.get("metric", 0),
+            violation=jnp.maximum(so_far.violation, seen.get("violation", 0)),
+            rejections=rejections,
+            diverged=diverged,
+            first_diverged=jnp.where(
+                diverged & (so_far.first_diverged == experiment.steps),
+                moment.at.number,
+                so_far.first_diverged,
+            ),
+            status=status,
+            escaped=so_far.escaped,
+        )
+        counts = status.ok & ~moment.escaped
+        sums = {name: jnp.where(counts, value, 0) for name, value in seen.items()}
+        return outcome, (sums, jnp.where(counts, seen["error"], jnp.nan) if keep_errors else None)
 
-    zero, zeros = jnp.zeros((), experiment.dtype), jnp.zeros_like(experiment.prior.mean)
-    blank = Outcome(zeros, zeros, zero, zero, Status.healthy())
-    starts = [
-        (filter.start(plant.filter_prior(), experiment.timeline.first_input), blank)
-        for filter in experiment.filters
-    ]
-    escaped, ends, (sums, errors) = plant.follow(step, starts)
-
-    def has_diverged(outcome: Outcome) -> Flag:
-        if experiment.divergence is None:
-            return ~outcome.status.ok | ~(outcome.last_nees <= _DIVERGED_NEES)
-        norm = jnp.sqrt(scored_sum(experiment, outcome.last_error**2))
-        return ~outcome.status.ok | ~(norm <= experiment.divergence)
-
-    outcomes = [outcome for _, outcome in ends]
-    return Trial(escaped, outcomes, list(map(has_diverged, outcomes)), Summed(sums), errors)
+    places = range(len(experiment.filters))
+    watched = watch(plant, visit, [_blank_outcome(plant, place) for place in places])
+    return Trial(
+        escaped=jnp.array([one.escaped for one in watched], bool).any(),
+        outcomes=[one.last._replace(escaped=one.escaped) for one in watched],
+        sums=Summed([one.seen[0] for one in watched]),
+        errors=[one.seen[1] for one in watched],
+        drawn=plant.drawn,
+    )

@@ -1,3 +1,4 @@
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -74,3 +75,21 @@ def test_stability_pictures(ax):
     report = jx.stability(EXPERIMENT, runs=16)
     close(plots.error_bound(report).lines[1].get_ydata(), report.bound)
     plt.close()
+
+
+def test_divergence_metrics_and_parameters(ax):
+    study = jx.monte_carlo(
+        EXPERIMENT,
+        runs=200,
+        x0=lambda drawn: drawn[NAME],
+        vary=lambda key: {NAME: jax.random.uniform(key, maxval=5)},
+        metrics={NAME: lambda x, estimate, u, t: x},
+        divergence=1.5,
+    )
+    stats = study[NAME]
+    close(curves(plots.diverged(study))[NAME], 100 * stats.diverged_by_step.value)
+    close(curves(plots.metric(study, NAME))[NAME], stats.metric(NAME).value)
+    dots = curves(plots.sensitivity(study, NAME, NAME, ax=ax))
+    close(dots["diverged"], stats.sensitivity.rmse[stats.sensitivity.diverged])
+    assert len(dots["runs"]) + len(dots["diverged"]) == 200
+    plt.close("all")

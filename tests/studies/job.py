@@ -27,6 +27,25 @@ def experiment(f=swing, R=0.1, factor=1.05):
     return jx.Experiment(model, filters, jx.Gaussian([1, 0], 0.1), steps=30)
 
 
+def real_experiment():
+    def plant(drawn):
+        return jx.Model(lambda x, u, t: drawn["rate"] * x + u, lambda x, u, t: x.sum(), 0.1, 1)
+
+    small = jx.Model(lambda x, u, t: 0.8 * x + u, lambda x, u, t: x, 0.1, 1)
+    return jx.Experiment(
+        plant,
+        {"full": lambda drawn: jx.EKF(plant(drawn)), "small": jx.EKF(small, jx.Gate(0.9))},
+        {"full": jx.Gaussian([0, 0], 1), "small": jx.Gaussian(0, 1)},
+        steps=5,
+        vary=lambda key: {"rate": jax.random.uniform(key, minval=0.7)},
+        truth={"small": lambda x: x[:1]},
+        dropout=jx.Dropout(0.2, burst=2),
+        input_noise=0.01,
+        control=lambda estimate, u, t: -estimate[0] / 4,
+        metrics={"effort": lambda x, estimate, u, t: u**2},
+    )
+
+
 OPTIONS = {"runs": 9001, "seed": 5, "chunk": 3000, "keep_runs": True, "quantiles": True}
 
 

@@ -54,7 +54,7 @@ def test_round_trip_and_plain_numpy(whole, saved):
     with np.load(saved, allow_pickle=False) as file:
         header = json.loads(str(file["header"]))
         close(file["rmse"][header["filters"].index("faded")], whole["faded"].rmse, 0)
-    assert (header["version"], header["seed"]) == (1, 5)
+    assert (header["version"], header["seed"]) == (2, 5)
     assert header["fingerprint"]["settings"]["plant.R"] == "0.1"
     assert "jax" in header["fingerprint"]["versions"]
 
@@ -63,6 +63,26 @@ def test_a_stored_version_1_opens_and_extends(whole):
     old = jx.load(FIXTURE)
     assert_same(old, study_of(runs=100))
     assert_same(study_of(extend=old), whole)
+
+
+def test_a_version_1_tells_later_options_apart_and_says_what_it_lacks(tmp_path):
+    with pytest.raises(ValueError, match="dropout was None, and is Dropout"):
+        study_of(dropout=0.1, extend=jx.load(FIXTURE))
+    study_of(extend=jx.load(FIXTURE)).save(tmp_path / "mixed.npz")
+    assert jx.load(tmp_path / "mixed.npz").header["version"] == 2
+    with pytest.raises(ValueError, match="format 1"):
+        _ = jx.load(tmp_path / "mixed.npz")["plain"].ever_diverged
+
+
+def test_a_stored_version_2_with_every_option_opens_and_extends():
+    old, options = jx.load(FIXTURE.with_name("version-2.npz")), {"seed": 5, "chunk": 50}
+    experiment = job.real_experiment()
+    assert str(old) == str(jx.monte_carlo(experiment, runs=50, **options))
+    whole = jx.monte_carlo(experiment, runs=100, **options)
+    assert str(jx.monte_carlo(experiment, runs=100, extend=old, **options)) == str(whole)
+    other = experiment.replace(control=lambda estimate, u, t: -estimate[0] / 2)
+    with pytest.raises(ValueError, match="gives other values"):
+        jx.monte_carlo(other, runs=100, extend=old, **options)
 
 
 def test_a_file_of_another_release_still_tells_experiments_apart():

@@ -21,7 +21,7 @@ class Assumption(NamedTuple):
 
 def _hidden_directions(experiment: Experiment) -> str:
     try:
-        found = observability(experiment.replace(plant=experiment.filters[0].model))
+        found = observability(experiment.replace(plant=experiment.filters[0].model, dropout=None))
     except ValueError:  # it needs positive variances to set its units
         return ""
     hidden = [

@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxekf.core.covariance import Full
 from jaxekf.core.gaussian import Belief
-from jaxekf.core.status import Fault
+from jaxekf.core.status import Fault, Status
 from jaxekf.engine import map_runs
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.simulation.plant import PlantStep
-from jaxekf.simulation.simulate import as_seed, plant_of, run_numbers
+from jaxekf.simulation.plant import plant_of
+from jaxekf.simulation.simulate import as_seed, run_numbers
+from jaxekf.simulation.watch import Moment, watch
 
 _BYTES_PER_BATCH = 2**26
 
@@ -36,10 +37,8 @@ def _trace_run(experiment: Experiment, seed: Any, run: Any) -> tuple[Any, Any, d
     def dynamics(model: Any, x: Any, u: Any, t: Any, dt: Any) -> Any:
         return model.drift(x, u, t) if filter.reads_density else model.transition(x, u, t, dt)
 
-    def step(carry: Any, truth_now: PlantStep) -> tuple[Any, Any]:
-        (state, _), (x, y, index, now, escaped) = carry, truth_now
-        own, true = plant.filter_clock(filter.model, index, now), plant.clock(index, now)
-        state, record = filter.advance(state, y, *own)
+    def visit(_: Status, moment: Moment) -> tuple[Status, Any]:
+        x, record, true = moment.at.x, moment.record, plant.clock(moment.at.number, moment.at.now)
         at, model, output = record.measured, filter.model, truth.linearize_output(x, true.u, true.t)
         if filter.reads_density:
             process = truth.process_noise(x, true.u, true.t)
@@ -52,8 +51,8 @@ def _trace_run(experiment: Experiment, seed: Any, run: Any) -> tuple[Any, Any, d
         ]
         seen = {
             "estimate": record.predicted_mean,
-            "error": truth.wrap_state(x - record.predicted_mean),
-            "output_error": truth.wrap_state(x - record.mean),
+            "error": plant.error(0, record.predicted_mean, x),
+            "output_error": moment.error,
             "P": record.predicted_cov,
             "A": record.A,
             "C": jnp.where(at.observed[:, None], record.C, 0),
@@ -65,17 +64,15 @@ def _trace_run(experiment: Experiment, seed: Any, run: Any) -> tuple[Any, Any, d
             "mismatch": jnp.stack(
                 [jnp.nan_to_num(jnp.abs(a - b) / (jnp.abs(a) + jnp.abs(b))).max() for a, b in pairs]
             ).max(),
-            "valid": record.status.ok & ~escaped,
+            "valid": record.status.ok & ~moment.escaped,
         }
         if "fading" in record.final.extras:
             seen["fading"] = record.final.extras["fading"]
         if record.final.pinned is not None:
             seen["D"] = record.final.pinned.normals
-        return (state, record.status), seen
+        return record.status, seen
 
-    state = filter.start(plant.filter_prior(), experiment.timeline.first_input)
-    escaped, (_, status), seen = plant.follow(step, (state, state.status))
-    return escaped, status, seen
+    return watch(plant, visit, [Status.healthy()])[0]
 
 
 def _singular_values(matrices: np.ndarray) -> np.ndarray:

@@ -9,14 +9,14 @@ import numpy as np
 from jaxekf.engine import PerRun, map_runs
 from jaxekf.filters.base import clock
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.simulation.simulate import plant_of
+from jaxekf.simulation.plant import calm_plant
 
 _SAMPLES = 2048
 _ELEMENTS_PER_BATCH = 2**23
 
 
 def _hessians(experiment: Experiment, x: Any, index: Any) -> tuple[Any, Any]:
-    plant = plant_of(experiment, np.uint32(0), np.uint32(0))
+    plant = calm_plant(experiment)
     (filter,), now = (
         plant.experiment.filters,
         jax.tree.map(lambda part: jnp.asarray(part)[index], plant.experiment.timeline),

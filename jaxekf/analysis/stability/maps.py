@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxekf.analysis.stability.report import stability
+from jaxekf.analysis.stability.report import stability, theorem_covers
 from jaxekf.core.arrays import as_count, as_finite, as_probability, as_setting, one_of
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import BaseModel
@@ -133,6 +133,7 @@ def stability_map(
     calmest = noises[noises > 0].min(initial=np.inf)
     if (
         not base.density
+        and theorem_covers(base)
         and np.isfinite(calmest)
         and escaped[errors.argmin(), noises == calmest].max() < 0.5
     ):

@@ -21,6 +21,7 @@ from jaxekf.simulation.simulate import run_range
 from jaxekf.transforms.constrain import Constrain
 from jaxekf.transforms.project import Project
 
+_NOT_COVERED = ("vary", "truth", "input_noise", "control")
 _MEANINGS = {
     "a_max": "largest ‖A‖",
     "sigma_min": "smallest singular value of A",
@@ -204,6 +205,12 @@ def _as_region(region: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     return np.broadcast_to(corners[0], n), np.broadcast_to(corners[1], n)
 
 
+def theorem_covers(experiment: Experiment) -> bool:
+    """Whether `stability` can take this experiment at all."""
+    plain = all(getattr(experiment, setting) is None for setting in _NOT_COVERED)
+    return plain and isinstance(experiment.filters[0], Filter)
+
+
 def stability(
     plant: BaseModel | Experiment,
     filter: Filter | str | None = None,
@@ -225,7 +232,7 @@ def stability(
             holds every estimate, widened by the radius.
     """
     experiment = as_experiment(plant, filter, prior, settings).with_one_filter("stability")
-    warn_if_narrowed(experiment)
+    warn_if_narrowed(experiment.without("stability", *_NOT_COVERED))
     (filter,), n = experiment.filters, len(experiment.prior.mean)
     box = None if region is None else _as_region(region, n)
     if radius is not None:

@@ -5,6 +5,8 @@ import numpy as np
 # A bin is the leading bits of a float64: its exponent and five bits of its mantissa.
 _DROPPED_BITS = 47
 _BIN_BITS = 16
+# Counting beats sorting while there are at most this many bins for each value.
+_COUNTING_PAYS = 4
 _INFINITY = np.float64(np.inf).view(np.int64) >> _DROPPED_BITS
 
 
@@ -12,7 +14,11 @@ def build(values: np.ndarray) -> np.ndarray:
     """Rows of (key, count) for magnitudes of shape (samples, series). NaN is left out."""
     bins = np.abs(values, dtype=np.float64).view(np.int64) >> _DROPPED_BITS
     keys = bins + (np.arange(values.shape[1]) << _BIN_BITS)
-    return np.stack(np.unique(keys[~np.isnan(values)], return_counts=True), axis=1)
+    keys = keys[~np.isnan(values)]
+    if values.shape[1] << _BIN_BITS > _COUNTING_PAYS * len(keys):
+        return np.stack(np.unique(keys, return_counts=True), axis=1)
+    counts = np.bincount(keys)
+    return np.stack([found := np.flatnonzero(counts > 0), counts[found]], axis=1)
 
 
 def merge(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -42,3 +48,17 @@ def quantile(histogram: np.ndarray, series: int, probability: float) -> np.ndarr
     with np.errstate(invalid="ignore"):
         inside = low + (high - low) * (target - below[row]) / counts[row]
     return np.where(last == first, np.nan, np.where((bins == 0) | np.isinf(low), low, inside))
+
+
+@np.errstate(all="ignore")
+def heaviest_share(histogram: np.ndarray, series: int) -> float:
+    """The smallest share of one series' samples that makes up half of their sum."""
+    keys, counts = histogram[histogram[:, 0] >> _BIN_BITS == series][::-1].T
+    values = ((keys & (2**_BIN_BITS - 1)) << _DROPPED_BITS).view(np.float64)
+    if not len(values) or values[0] == 0:
+        return 1.0
+    weights = np.where(np.isinf(values), 1, values / values[0])
+    totals = np.cumsum(weights * counts)
+    last = np.searchsorted(totals, totals[-1] / 2)
+    spared = np.floor((totals[last] - totals[-1] / 2) / weights[last])
+    return float((counts[: last + 1].sum() - spared) / counts.sum())

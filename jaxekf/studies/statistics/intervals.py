@@ -7,6 +7,9 @@ from scipy import special
 
 from jaxekf.core.tables import number
 
+# From this many runs on, a mean of squares is normal enough for Student's interval.
+_MANY_RUNS = 1000
+
 
 class Estimate(NamedTuple):
     """A statistic and its confidence interval. Each is a number, or an array over steps."""
@@ -39,12 +42,14 @@ class Estimate(NamedTuple):
         return "{}% ({} to {})".format(*(number(100 * part) for part in self))
 
 
-def share(count: int, total: int, confidence: float) -> Estimate:
+@np.errstate(all="ignore")
+def share(count: Any, total: Any, confidence: float) -> Estimate:
     """A proportion with Clopper and Pearson's interval, which stays honest at 0 and 1."""
     tail = (1 - confidence) / 2
-    low = special.betaincinv(count, total - count + 1, tail) if count else 0.0
-    high = special.betaincinv(count + 1, total - count, 1 - tail) if count < total else 1.0
-    return Estimate(float(count / total) if total else np.nan, float(low), float(high))
+    low = np.where(count > 0, special.betaincinv(count, total - count + 1, tail), 0)
+    high = np.where(count < total, special.betaincinv(count + 1, total - count, 1 - tail), 1)
+    parts = (np.divide(count, total), low, high)
+    return Estimate(*(part if np.ndim(part) else float(part) for part in parts))
 
 
 @np.errstate(all="ignore")
@@ -60,8 +65,36 @@ def mean(count: Any, average: Any, deviations: Any, confidence: float) -> Estima
 
 
 @np.errstate(all="ignore")
-def mean_of_sums(count: Any, total: Any, squares: Any, confidence: float) -> Estimate:
-    return mean(count, total / count, squares - total * (total / count), confidence)
+def _deviations(count: Any, total: Any, squares: Any, dtype: Any) -> Any:
+    """NaN where the squares, which were formed in `dtype`, have left its range."""
+    average, limits = total / count, np.finfo(dtype)
+    lost = (average != 0) & (squares < count * limits.tiny / limits.eps**0.5)
+    return np.where(lost | np.isinf(squares), np.nan, squares - total * average)
+
+
+@np.errstate(all="ignore")
+def mean_of_sums(count: Any, total: Any, squares: Any, confidence: float, dtype: Any) -> Estimate:
+    return mean(count, total / count, _deviations(count, total, squares, dtype), confidence)
+
+
+@np.errstate(all="ignore")
+def mean_square(
+    count: Any, total: Any, fourths: Any, least_variance: Any, confidence: float, dtype: Any
+) -> Estimate:
+    """A mean of squares. `least_variance` is that of one square, were the errors Gaussian.
+
+    Squares are skewed, and a small sample that misses the large ones also looks too steady. So a
+    small sample is taken for a gamma distribution, of the larger of the two variances.
+    """
+    value, low, high = mean_of_sums(count, total, fourths, confidence, dtype)
+    few = np.broadcast_to(count < _MANY_RUNS, np.shape(value)) & (value > 0)
+    if few.any():
+        seen = ((high - value) / (value * special.ndtri((1 + confidence) / 2))) ** 2
+        spread = np.maximum(seen, least_variance / value / value / count)
+        shape = 1 / np.maximum(spread[few], np.finfo(float).eps ** 2)
+        for end, tail in ((low, 1 + confidence), (high, 1 - confidence)):
+            end[few] = value[few] * (shape / special.gammaincinv(shape, tail / 2))
+    return Estimate(value, np.maximum(low, 0), high)
 
 
 @np.errstate(all="ignore")

@@ -12,13 +12,13 @@ from typing import IO, Any
 import numpy as np
 
 FORMAT = "jaxekf study"
-VERSION = 1
+VERSION = 2
 
 PathLike = str | os.PathLike[str]
 
 
 def dump(file: IO[bytes], header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    text = json.dumps({"format": FORMAT, "version": VERSION, **header})
+    text = json.dumps({**header, "format": FORMAT, "version": VERSION})
     np.savez(file, allow_pickle=False, header=np.array(text), **arrays)
 
 
@@ -81,4 +81,12 @@ def parse(content: bytes, name: Any) -> tuple[dict[str, Any], dict[str, np.ndarr
         )
     if missing := set(header.get("tally", ())) - arrays.keys():
         raise ValueError(f"{name} is damaged: it lacks {', '.join(sorted(missing))}")
-    return header, arrays
+    return _upgraded(header) if version == 1 else header, arrays
+
+
+def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
+    """In version 1 every filter had every state, and the later options did not exist."""
+    columns = [list(range(len(header["states"])))] * len(header["filters"])
+    absent = dict.fromkeys(("vary", "truth", "dropout", "input_noise", "control", "metrics"))
+    header["fingerprint"]["settings"] |= absent
+    return header | {"columns": columns, "metrics": [], "parameters": [], "control": False}

@@ -16,13 +16,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxekf.core.continuous import ContinuousModel
+from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import BaseModel
 from jaxekf.core.version import VERSION
 from jaxekf.drivers.timeline import Timeline
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.simulation.simulate import plant_of
+from jaxekf.simulation.options import of_filter
+from jaxekf.simulation.plant import Plant, PlantStep, plant_of
+from jaxekf.simulation.watch import metrics_at, steering
 from jaxekf.studies.trial import run_trial
 
 _MOST_LISTED = 64
@@ -65,38 +69,62 @@ def _settings(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, "a function" if callable(value) else type(value).__name__
 
 
-def _probes(experiment: Experiment, model: BaseModel) -> dict[str, list[float]]:
-    plant = plant_of(experiment, np.uint32(0), np.uint32(0))
-    prior, steps = plant.experiment.prior, experiment.steps
-    pattern = jnp.cos(1.0 + jnp.arange(len(prior.mean))).astype(prior.mean.dtype)
-    reach = pattern * (prior.std + jnp.abs(prior.mean) / 10)
+def _model_at(plant: Plant, model: BaseModel, at: PlantStep, steered: Any) -> dict[str, Any]:
+    x, (u, t, _) = at.x, plant.filter_clock(model, at.number, at.now)
+    t = at.number if t is None else t
+    output = model.linearize_output(x, u, t)
+    f = (
+        model.drift(x, steered, t)
+        if isinstance(model, ContinuousModel)
+        else model.transition(x, steered, t, None)
+    )
+    Q = model.process_noise(x, steered, t).matrix
+    return {"f": f, "h": output.value, "Q": Q, "R": output.noise.matrix}
 
-    def at(x: Any, index: Any, now: Timeline) -> dict[str, Any]:
-        u, t, _ = plant.filter_clock(model, index, now)
-        t = index if t is None else t
-        output = model.linearize_output(x, u, t)
-        f = (
-            model.drift(x, u, t)
-            if isinstance(model, ContinuousModel)
-            else model.transition(x, u, t, None)
-        )
-        found = {
-            "f": f,
-            "h": output.value,
-            "Q": model.process_noise(x, u, t).matrix,
-            "R": output.noise.matrix,
-        }
-        return {name: _weighted(jnp.abs(value)) for name, value in found.items()}
 
-    def along(distance: Any) -> dict[str, Any]:
-        x, each = prior.mean + distance * reach, (jnp.arange(steps), plant.experiment.timeline)
-        values = jax.lax.map(lambda item: at(x, *item), each)
+def _functions_at(plant: Plant, distance: Any, index: Any, now: Timeline) -> dict[str, Any]:
+    """The experiment's functions, at this distance from where the plant and the filters start."""
+    experiment, found = plant.experiment, dict[str, Any]()
+
+    def point(start: Any) -> PlantStep:
+        mean, std = (start.mean, start.std) if isinstance(start, Gaussian) else (start, 1)
+        pattern = jnp.cos(1.0 + jnp.arange(len(mean))).astype(mean.dtype)
+        x = mean + distance * (pattern * (std + jnp.abs(mean) / 10))
+        return PlantStep(x, x, index, now, jnp.asarray(False), plant)
+
+    shared = experiment.truth is None and isinstance(experiment.prior, Gaussian)
+    true, u = point(experiment.prior if shared else experiment.start), now.u
+    for place, (name, filter) in enumerate(zip(experiment.names, experiment.filters, strict=True)):
+        own, parts = point(of_filter(experiment.prior, name)), {}
+        if experiment.control is not None:
+            parts["control"] = u = steering(true, own.x)
+        if experiment.truth is not None:
+            parts["truth"] = plant.true_state(place, true.x)
+        if experiment.metrics:
+            parts["metrics"] = metrics_at(true, own.x, u)
+        found |= {f"{part} for {name!r}": value for part, value in parts.items()}
+        if filter.model is not None:
+            values = _model_at(plant, filter.model, own, u).items()
+            found |= {f"filters[{name!r}].model.{part}": value for part, value in values}
+    values = _model_at(plant, experiment.plant, true, u).items()
+    found |= {f"plant.{part}": value for part, value in values}
+    if experiment.vary is not None:
+        found |= {"vary": plant.drawn, "x0": plant.first_state()}
+    return {name: _weighted(jnp.abs(ravel_pytree(value)[0] * 1.0)) for name, value in found.items()}
+
+
+def _probes(experiment: Experiment) -> dict[str, list[float]]:
+    def along(distance: Any, run: Any) -> dict[str, Any]:
+        plant = plant_of(experiment, np.uint32(0), run)
+        each = (jnp.arange(experiment.steps), plant.experiment.timeline)
+        values = jax.lax.map(lambda item: _functions_at(plant, distance, *item), each)
         return jax.tree.map(_weighted, values)
 
-    found = jax.jit(jax.vmap(along))(jnp.asarray(_PROBE_DISTANCES, prior.mean.dtype))
-    return {
-        name: np.nan_to_num(np.asarray(values, float)).tolist() for name, values in found.items()
-    }
+    distances = np.array(_PROBE_DISTANCES, experiment.dtype)
+    found = jax.jit(jax.vmap(along))(distances, np.arange(len(distances), dtype=np.uint32))
+    # The plant first: where it has changed, so have the filters that share its model.
+    names = sorted(found, key=lambda name: not name.startswith("plant."))
+    return {name: np.nan_to_num(np.asarray(found[name], float)).tolist() for name in names}
 
 
 def _weighted(values: Any) -> Any:
@@ -105,7 +133,12 @@ def _weighted(values: Any) -> Any:
 
 
 def _code(experiment: Experiment) -> str:
-    trace = jax.make_jaxpr(lambda seed, run: run_trial(experiment, seed, run, False))
+    def trial(seed: Any, run: Any) -> Any:
+        if experiment.filters:
+            return run_trial(experiment, seed, run, False)
+        return plant_of(experiment, seed, run).along(lambda at: (at.x, at.y, at.escaped))
+
+    trace = jax.make_jaxpr(trial)
     with jax.default_matmul_precision("highest"):  # as in the engine, whatever others have set
         closed = trace(np.uint32(0), np.uint32(0))
     return _digest(repr(list(_spelled_out(closed))).encode())
@@ -137,21 +170,17 @@ def fingerprint(experiment: Experiment) -> dict[str, Any]:
     cast = experiment.in_working_type()
     filters = {f"filters[{name!r}]": f for name, f in zip(cast.names, cast.filters, strict=True)}
     parts = {field.name: getattr(cast, field.name) for field in dataclasses.fields(cast)}
-    parts = {
-        name: part for name, part in parts.items() if name not in ("filters", "names")
-    } | filters
-    models = {"plant": cast.plant} | {f"{name}.model": f.model for name, f in filters.items()}
-    alone = {"plant": experiment.replace(filters={})} | {
+    derived = ("filters", "names", "metric_names", "facts")
+    parts = {name: part for name, part in parts.items() if name not in derived} | filters
+    # A steered plant cannot run without a filter.
+    alone = {} if experiment.control else {"plant": experiment.replace(filters={})}
+    alone |= {
         label: experiment.replace(filters={name: filter})
         for label, name, filter in zip(filters, experiment.names, experiment.filters, strict=True)
     }
     return {
         "settings": dict(pair for name, part in parts.items() for pair in _settings(name, part)),
-        "probes": {
-            f"{owner}.{name}": values
-            for owner, model in models.items()
-            for name, values in _probes(experiment, model).items()
-        },
+        "probes": _probes(experiment),
         "code": {name: _code(part) for name, part in alone.items()},
         "versions": library_versions(),
     }

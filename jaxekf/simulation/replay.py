@@ -1,0 +1,101 @@
+"""Make one run again, and keep all of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxekf.core.gaussian import Gaussian
+from jaxekf.core.status import Status
+from jaxekf.drivers.result import Result
+from jaxekf.drivers.run import assemble, blank, read_steps
+from jaxekf.engine import map_runs
+from jaxekf.filters.record import QUANTITIES
+from jaxekf.simulation.experiment import Experiment
+from jaxekf.simulation.plant import plant_with
+from jaxekf.simulation.random import Noise
+from jaxekf.simulation.watch import Moment, watch
+
+
+@dataclass(frozen=True)
+class Replay:
+    """One run of a study in full. `replay[name]` is a filter's `Result`, with everything saved.
+
+    Attributes:
+        states, measurements: the plant's. Under `control` each filter has its own plant, and
+            these are dictionaries by its name.
+        errors: by filter, the estimate minus the truth, with angles wrapped.
+        truths: by filter, the plant's states as `truth` maps them to its own.
+        inputs, applied_inputs: by filter, the inputs as it got them and as its plant did.
+        metrics: by filter and by name, the values at each step.
+        drawn: what `vary` drew.
+    """
+
+    states: Any
+    measurements: Any
+    results: Mapping[str, Result]
+    errors: Mapping[str, Float[Array, "steps n"]]
+    truths: Mapping[str, Float[Array, "steps n"]] = field(default_factory=dict)
+    inputs: Mapping[str, Any] = field(default_factory=dict)
+    applied_inputs: Mapping[str, Any] = field(default_factory=dict)
+    metrics: Mapping[str, Mapping[str, Float[Array, " steps"]]] = field(default_factory=dict)
+    drawn: Mapping[str, Any] = field(default_factory=dict)
+
+    def __getitem__(self, name: str) -> Result:
+        return self.results[name]
+
+
+def _everything(experiment: Experiment, noise: Noise) -> tuple[list[dict[str, Any]], Any]:
+    plant = plant_with(experiment, noise)
+
+    def visit(total: Any, moment: Moment) -> tuple[Any, Any]:
+        record, at = moment.record, moment.at
+        seen = {
+            "states": at.x,
+            "measurements": at.y,
+            "errors": blank(moment.error, record.status.ok),
+            "truths": plant.true_state(moment.place, at.x),
+            "inputs": moment.given,
+            "applied_inputs": moment.applied,
+            "metrics": blank(moment.metrics, record.status.ok),
+            "results": read_steps(record, [*QUANTITIES, *record.final.extras]),
+        }
+        return (record.status, total[1] + record.log_likelihood), seen
+
+    firsts = [(Status.healthy(), jnp.zeros((), experiment.dtype))] * len(experiment.filters)
+    found = []
+    for filter, (_, (status, total), seen) in zip(
+        plant.experiment.filters, watch(plant, visit, firsts), strict=True
+    ):
+        steps = seen["results"]
+        final, save = (
+            Gaussian(steps["mean"][-1], steps["cov"][-1]),
+            [*steps, "log_likelihood", "final"],
+        )
+        found.append(
+            seen
+            | {"results": assemble(filter, save, status, blank(total, status.ok), final, steps)}
+        )
+    return found, plant.drawn
+
+
+def replay(experiment: Experiment, noise: Noise) -> Replay:
+    found, drawn = map_runs(_everything, experiment, noise, runs=None)
+    named = dict(zip(experiment.names, found, strict=True))
+    parts: dict[str, Any] = {
+        part: {name: seen[part] for name, seen in named.items()} for part in found[0]
+    }
+    if experiment.control is None:
+        parts |= {part: found[0][part] for part in ("states", "measurements")}
+    parts["metrics"] = {
+        name: dict(zip(experiment.metric_names, np.transpose(values), strict=True))
+        for name, values in parts["metrics"].items()
+    }
+    states = experiment.facts.states
+    for name, columns in zip(experiment.names, states.columns, strict=True):
+        labels = tuple(states.names[column] for column in columns)
+        parts["results"][name] = replace(parts["results"][name], state_names=labels)
+    return Replay(**parts, drawn={name: drawn[name] for name, _ in experiment.facts.parameters})

@@ -1,0 +1,135 @@
+"""Let an experiment's filters watch one run of the plant, or each steer a copy of it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxekf.core.aliases import Flag, StateVector, Vector
+from jaxekf.core.arrays import cast
+from jaxekf.core.functions import call
+from jaxekf.core.model import BaseModel
+from jaxekf.filters.base import as_inputs
+from jaxekf.simulation.options import explained
+from jaxekf.simulation.plant import Plant, PlantStep
+
+
+class Moment(NamedTuple):
+    """One filter and its plant at one step."""
+
+    place: int
+    at: PlantStep
+    record: Any
+    applied: Any  # the input that takes the plant to the next step
+    given: Any  # that input as the filter got it
+    escaped: Flag
+
+    @property
+    def error(self) -> StateVector:
+        return self.at.plant.error(self.place, self.record.mean, self.at.x)
+
+    @property
+    def metrics(self) -> Vector:
+        return metrics_at(self.at, self.record.mean, self.applied)
+
+
+class Watched(NamedTuple):
+    escaped: Flag
+    last: Any  # what the visitor carried to the end
+    seen: Any  # what it took from each step
+
+
+def metrics_at(at: PlantStep, estimate: StateVector, u: Any) -> Vector:
+    experiment, t = at.plant.experiment, at.plant.clock(at.number, at.now).t
+
+    def value_of(name: str, metric: Callable[..., Any]) -> Any:
+        value = call(name, metric, at.x, estimate, u, t, dtype=experiment.dtype)
+        if value.size != 1:
+            raise ValueError(f"{name} returned shape {value.shape}; expected one number")
+        return value.reshape(())
+
+    metrics = experiment.metrics or {}
+    values = [value_of(f"metrics[{name!r}]", metrics[name]) for name in experiment.metric_names]
+    return jnp.array(values, experiment.dtype)
+
+
+def steering(at: PlantStep, estimate: StateVector) -> Any:
+    """The input that `control` makes of an estimate."""
+    experiment, t = at.plant.experiment, at.plant.clock(at.number, at.now).t
+    assert experiment.control is not None
+    u = explained("control", experiment.control, estimate, at.now.u, t)
+    u = cast(jax.tree.map(jnp.asarray, as_inputs("what control returns", u)), experiment.dtype)
+    if at.now.u is None:
+        return u
+    shapes, nominal = (jax.tree.map(jnp.shape, each) for each in (u, at.now.u))
+    if shapes != nominal and (shapes, nominal) not in (((), (1,)), ((1,), ())):
+        raise ValueError(f"control returned shape {shapes}; expected {nominal}, like an input")
+    return jax.tree.map(lambda part, like: part.reshape(like.shape), u, at.now.u)
+
+
+def _measuring_with(filter: Any, u: Any) -> Any:
+    """The filter with this input in every h and R, whichever its step is given."""
+
+    def fixed(part: Any) -> Any:
+        return (lambda x, _, t: part(x, u, t)) if callable(part) else part
+
+    def is_model(part: Any) -> bool:
+        return isinstance(part, BaseModel)
+
+    def changed(model: BaseModel) -> BaseModel:
+        outputs = jax.tree.map(fixed, (model.h, model.R), is_leaf=callable)
+        return eqx.tree_at(lambda m: (m.h, m.R), model, outputs)
+
+    return jax.tree.map(lambda p: changed(p) if is_model(p) else p, filter, is_leaf=is_model)
+
+
+def _advance(place: int, state: Any, at: PlantStep) -> tuple[Any, Any, Any, Any]:
+    """The next state, the record, and the input as applied and as given."""
+    plant, filter = at.plant, at.plant.experiment.filters[place]
+    u, *time = plant.filter_clock(filter.model, at.number, at.now)
+    if plant.experiment.control is not None:
+        # A step updates and predicts in one call, and the input depends on the update. So it is
+        # made twice: the engine drops the first prediction and merges the two updates.
+        nominal = None if u is None else plant.measure_input(u, at.number)
+        filter, guess = _measuring_with(filter, nominal), plant.filter_prior(place).mean
+        blank = jax.tree.map(jnp.zeros_like, steering(at, guess)) if u is None else nominal
+        u = steering(at, filter.advance(state, at.y, blank, *time)[1].mean)
+    given = plant.measure_input(u, at.number)
+    return *filter.advance(state, at.y, given, *time), u, given
+
+
+def watch(
+    plant: Plant, visit: Callable[[Any, Moment], tuple[Any, Any]], firsts: Sequence[Any]
+) -> list[Watched]:
+    """For each filter, `lax.scan(visit, first, …)` over its moments."""
+    experiment, places = plant.experiment, range(len(firsts))
+    closed = experiment.control is not None
+
+    def together(group: Sequence[int]) -> list[Watched]:
+        def step(before: Any, at: PlantStep) -> tuple[Any, Any, Any]:
+            after, seen, u = [], [], at.now.u
+            for place, (state, loop, own) in zip(group, before, strict=True):
+                state, record, u, given = _advance(place, state, at)
+                escaped = at.escaped
+                if closed:  # a filter that fails takes its plant along, and that is no escape
+                    escaped = loop[0] | (escaped & loop[1])
+                    loop = (escaped, record.status.ok)
+                own, taken = visit(own, Moment(place, at, record, u, given, escaped))
+                after.append((state, loop, own))
+                seen.append(taken)
+            return after, seen, u
+
+        loop = (jnp.asarray(False), jnp.asarray(True)) if closed else None
+        escaped, ends, seen = plant.follow(step, [(start(i), loop, firsts[i]) for i in group])
+        return [
+            Watched(loop[0] if closed else escaped, own, taken)
+            for (_, loop, own), taken in zip(ends, seen, strict=True)
+        ]
+
+    def start(place: int) -> Any:
+        u = experiment.timeline.first_input
+        return experiment.filters[place].start(plant.filter_prior(place), u)
+
+    return [together([place])[0] for place in places] if closed else together(places)

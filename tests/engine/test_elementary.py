@@ -2,10 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
+from jax import lax
 
-from jaxekf.engine import PerRun, map_runs
+from jaxekf.engine import PerRun, elementary, map_runs
 
 RNG = np.random.default_rng(1)
 EDGES = [0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 1e30, -1e-30]
@@ -30,15 +32,65 @@ def assert_within_ulps(got, exact, most=2):
     assert gaps.max() <= most
 
 
+MOST_ULPS = {
+    **dict.fromkeys(["sin", "cos", "log", "arctan", "exp", "exp2", "cbrt", "log1p", "cosh"], 2),
+    **dict.fromkeys(["tanh", "tan", "expm1", "sinh", "arcsin", "arccos"], 3),
+    **dict.fromkeys(["arcsinh", "arccosh", "arctanh"], 3),
+}
+
+
+def through_engine(function, *args):
+    with jax.enable_x64(args[0].dtype == np.float64):
+        return np.asarray(map_runs(function, *map(PerRun, args), runs=len(args[0])))
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("name", ["sin", "cos", "log", "arctan", "exp", "tanh"])
+@pytest.mark.parametrize("name", MOST_ULPS)
+@np.errstate(all="ignore")
 def test_one_argument(name, dtype):
     x = POINTS.astype(dtype)
-    with jax.enable_x64(dtype is np.float64):
-        got = np.asarray(map_runs(getattr(jnp, name), PerRun(x), runs=len(x)))
-    with np.errstate(all="ignore"):
-        exact = getattr(np, name)(x.astype(np.longdouble))
-    assert_within_ulps(got, exact, 3 if name == "tanh" else 2)
+    exact = getattr(np, name)(x.astype(np.longdouble))
+    assert_within_ulps(through_engine(getattr(jnp, name), x), exact, MOST_ULPS[name])
+
+
+@pytest.mark.parametrize("name", ["sin", "cos", "tan"])
+@np.errstate(all="ignore")
+def test_large_angles_without_the_c_library(name):
+    nearest_to_a_right_angle = 6381956970095103 * 2.0**797
+    x = RNG.normal(size=20_000) * 10.0 ** RNG.uniform(3, 307, 20_000)
+    x = np.concatenate([EDGES, x, [nearest_to_a_right_angle], 2.0 ** np.arange(1024)])
+    got = through_engine(elementary.WITHOUT_C[name, "float64"], x)
+    assert_within_ulps(got, getattr(np, name)(x.astype(np.longdouble)), 4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@np.errstate(all="ignore")
+def test_power_and_remainder(dtype):
+    edges = np.reshape(np.meshgrid(*[[*EDGES, 0.5, -0.5, 2, -2, 3, -3]] * 2), (2, -1))
+    x = np.abs(POINTS[9:300_009:3])
+    y = np.concatenate([RNG.uniform(-5, 5, 50_000), RNG.uniform(-700, 700, 50_000)])
+    y[50_000:] /= np.log(x[50_000:])
+    x, y = np.concatenate([edges, [x, y]], axis=1).astype(dtype)
+    assert_within_ulps(through_engine(lax.pow, x, y), np.power(x.astype(np.longdouble), y), 16)
+    np.testing.assert_array_equal(through_engine(lax.rem, -x, y), np.fmod(-x, y))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", ["erf", "erfc", "erfinv", "gammaln", "digamma"])
+def test_special_functions(name, dtype):
+    x = np.concatenate([RNG.uniform(-1, 1, 300), RNG.uniform(-6, 9, 300), POINTS[200_009:200_200]])
+    x = np.concatenate([x[np.abs(x) < 1e5], [1 - 1e-3, 1 - 1e-5]]).astype(dtype)
+    x = x[np.abs(x) < 1] if name == "erfinv" else x[(x > 0) | (x != np.floor(x))]
+    oracle = {"gammaln": lambda x: mpmath.loggamma(x).real}.get(name) or getattr(mpmath, name)
+    with mpmath.workdps(30):
+        exact = np.array([float(oracle(float(number))) for number in x])
+    function, eps = getattr(jax.scipy.special, name), np.finfo(dtype).eps
+    # The inverse squares x, as XLA does, and the gamma functions have zeros.
+    slack = {"erfinv": eps * x * x / (1 - x * x), "gammaln": 2e-14, "digamma": 2e-14}.get(name, 0)
+    gaps = np.abs(through_engine(function, x) - exact)
+    assert np.all(gaps <= 6 * eps * np.abs(exact) + slack + np.finfo(dtype).tiny)
+    edges = np.array([*EDGES[:7], 2, -2], dtype)
+    np.testing.assert_allclose(through_engine(function, edges), function(edges), 1e-6, 1e-6)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -15,7 +15,7 @@ _INSTRUCTIONS = {
     "sub": ("fsub contract", "sub", "sub"),
     "mul": ("fmul contract", "mul", "mul"),
     "div": ("fdiv", "sdiv", "udiv"),
-    "rem": ("frem", "srem", "urem"),
+    "rem": ("", "srem", "urem"),
     "and": ("", "and", "and"),
     "or": ("", "or", "or"),
     "xor": ("", "xor", "xor"),
@@ -81,9 +81,33 @@ def _select_n(code: Function, which: Register, result: Register, *cases: Registe
     return result
 
 
+def _remainder(code: Function, a: Register, b: Register) -> Register:
+    """Exactly, by long division. LLVM's own takes one lane at a time, and on a GPU it rounds."""
+    word, kind = np.dtype(f"i{a.dtype.itemsize}"), np.finfo(a.dtype)
+    size, divisor = _absolute(code, a), _absolute(code, b)
+    defined = apply(code, "and", apply(code, "is_finite", a), _with(code, "ge", divisor, kind.tiny))
+
+    def goes_on(now: list[Register]) -> Register:
+        return across(code, "or", apply(code, "ge", now[0], divisor))
+
+    def divide(now: list[Register]) -> list[Register]:
+        # The divisor is doubled until the quotient has so few digits that it is at most 1 off.
+        bits, own = (_bitcast(code, x, word) for x in (now[0], divisor))
+        excess = _with(code, "sub", apply(code, "sub", bits, own), (kind.nmant - 2) << kind.nmant)
+        doublings = _with(code, "and", _with(code, "max", excess, 0), -1 << kind.nmant)
+        part = _bitcast(code, apply(code, "add", own, doublings), a.dtype)
+        times = apply(code, "floor", apply(code, "div", now[0], part))
+        rest = _intrinsic("fma", code, _negate(code, times), part, now[0])
+        rest = select(code, _with(code, "lt", rest, 0), apply(code, "add", rest, part), rest)
+        return [select(code, apply(code, "ge", now[0], divisor), rest, now[0])]
+
+    (rest,) = code.loop([select(code, defined, size, constant(np.nan, a.dtype))], goes_on, divide)
+    return _intrinsic("copysign", code, rest, a)
+
+
 def _divide(name: str, code: Function, a: Register, b: Register) -> Register:
     if a.dtype.kind == "f":
-        return _instruction(name, code, a, b)
+        return _instruction(name, code, a, b) if name == "div" else _remainder(code, a, b)
     # The processor would trap on these two.
     unsafe = by_zero = _with(code, "eq", b, 0)
     if a.dtype.kind == "i":

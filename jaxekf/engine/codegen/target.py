@@ -1,40 +1,16 @@
 """What a graph must be like to become machine code."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
-from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxekf.engine import elementary
 from jaxekf.engine.codegen import arrays, sums, views
 from jaxekf.engine.graph.interpret import layers
 from jaxekf.engine.graph.targets import SPELT_OUT, Target
-from jaxekf.engine.rewrites import random
-
-
-def _first_extreme(
-    extreme: Callable[..., Array], x: Array, axes: Sequence[int], index_dtype: Any
-) -> Array:
-    (axis,) = axes
-    wins = (x == extreme(x, axis, keepdims=True)) | (x != x)
-    places = lax.broadcasted_iota(index_dtype, x.shape, axis)
-    return jnp.where(wins, places, x.shape[axis]).min(axis)
-
-
-def _in_total_order(compare: Callable[..., Array], *args: Array) -> Array:
-    """As sorting and `interp` compare: floats by their bits, so that NaN has a place."""
-
-    def rank(x: Array) -> Array:
-        if not jnp.issubdtype(x.dtype, jnp.floating):
-            return x
-        bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
-        return jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
-
-    return compare(*map(rank, args))
+from jaxekf.engine.rewrites import order, random
 
 
 def _split(x: Array, sizes: Sequence[int], axis: int) -> list[Array]:
@@ -43,15 +19,13 @@ def _split(x: Array, sizes: Sequence[int], axis: int) -> list[Array]:
 
 
 NATIVE = Target(
-    simd_functions=elementary.ALL,
+    simd_functions=elementary.FOR_SIMD,
+    functions=elementary.NOT_IN_C,
     rewrites={
         **SPELT_OUT,
         **random.REWRITES,
-        "argmax": partial(_first_extreme, jnp.max),
-        "argmin": partial(_first_extreme, jnp.min),
-        "le_to": partial(_in_total_order, lax.le),
+        **order.REWRITES,
         "logistic": lambda x, **_: 1 / (1 + jnp.exp(-x)),
-        "lt_to": partial(_in_total_order, lax.lt),
         "split": _split,
         "unstack": layers,
     },

@@ -36,6 +36,7 @@ class Interpreter:
         self.counted = graph.input((), np.dtype(bool), varying=True)  # false in padding runs
         self._depth = 0
         self._zeros = SignedZeros()
+        self._replacements: dict[int, tuple[Equation, Callable[..., Any]]] = {}
 
     def evaluate(
         self, closed: Any, args: Sequence[Value], exact: Flags = (), summed: Collection[int] = ()
@@ -107,7 +108,16 @@ class Interpreter:
     ) -> list[Value]:
         """Interpret a function that is written in JAX."""
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-        return self.evaluate(jax.make_jaxpr(function)(*shapes), args, exact)
+        with jax.enable_x64(jax.enable_x64.value or any(a.dtype.itemsize == 8 for a in avals)):
+            return self.evaluate(jax.make_jaxpr(function)(*shapes), args, exact)
+
+    def _instead(
+        self, eqn: Equation, make: Callable[[], Any], args: Sequence[Value], exact: Flags = ()
+    ) -> list[Value]:
+        """`_call` for an equation that loops revisit. JAX keeps the trace of a kept function."""
+        if id(eqn) not in self._replacements:
+            self._replacements[id(eqn)] = eqn, make()
+        return self._call(self._replacements[id(eqn)][1], args, _avals(eqn.invars), exact)
 
     def _converted(self, value: Value, aval: Any, dtype: Any) -> Value:
         if aval.dtype == dtype:
@@ -134,15 +144,19 @@ class Interpreter:
         if name == "scan":
             return self._unroll(eqn, args, exact)
         if any(is_key(var.aval) for var in (*eqn.invars, *eqn.outvars)):
-            return self._call(on_words(eqn), args, avals)
-        if max(exact, default=0) > IN_PRODUCT and sums_terms(eqn):
-            total = self._equation(eqn, args, (False,))
-            return self._call(_without_minus_zero, total, _avals(eqn.outvars), exact)
+            return self._instead(eqn, partial(on_words, eqn), args)
+        if any(exact) and sums_terms(eqn):
+            total = self._equation(eqn, args, (0,))
+            shows = max(exact) > IN_PRODUCT
+            return self._call(_without_minus_zero, total, _avals(eqn.outvars)) if shows else total
         if (folded := self._fold(eqn, args)) is not None:
             return folded
-        if rewrite := self.target.rewrites.get(name):
-            return self._call(partial(rewrite, **eqn.params), args, avals, exact)
-        simd = self._simd_functions.get((name, str(avals[0].dtype))) if avals else None
+        if rewrite := self.target.rewrite(eqn):
+            return self._instead(eqn, lambda: partial(rewrite, **eqn.params), args, exact)
+        kind = (name, str(avals[0].dtype) if avals else "")
+        if function := self.target.functions.get(kind):
+            return self._call(function, args, avals)
+        simd = self._simd_functions.get(kind)
         if simd and any(node.varying for arg in args for node in nodes_of(arg)):
             return self._vectorised(simd, args, avals)
         self.graph.exact = any(exact) and not _adds_only_zeros(name, args)

@@ -18,6 +18,8 @@ POINTWISE = frozenset(constants.ELEMENTWISE) | frozenset(
     shift_right_logical sinh tan tanh""".split()  # noqa: SIM905
 )
 
+_MOST_CHOICES = 16
+
 REDUCERS = {
     "reduce_sum": lax.add_p,
     "reduce_prod": lax.mul_p,
@@ -106,6 +108,57 @@ def _gather(graph: Graph, x: np.ndarray, indices: np.ndarray, **params: Any) -> 
     return objects((padded[source] for source in sources.flat), sources.shape)
 
 
+def _selected(
+    graph: Graph, index: np.ndarray, choices: int, choose: Callable[[int], np.ndarray]
+) -> np.ndarray | None:
+    """`choose(index)` for a computed index, which is clamped. That needs no memory."""
+    if choices > _MOST_CHOICES:
+        return None
+    chosen = choose(0)
+    for number in range(1, choices):
+        reached = _compared(graph, lax.ge_p, index, number)
+        cases = [reached, chosen, choose(number)]
+        chosen = pointwise(graph, lax.select_n_p, cases, chosen.flat[0].dtype)
+    return chosen
+
+
+def _compared(graph: Graph, op: Primitive, index: np.ndarray, number: int) -> np.ndarray:
+    bound = graph.split(graph.constant(number, index.flat[0].dtype))
+    return pointwise(graph, op, [index, bound], np.dtype(bool))
+
+
+def _computed_slice(graph: Graph, x: np.ndarray, starts: Sequence[np.ndarray], sizes: Any) -> Any:
+    known = [as_constant(start) for start in starts]
+    computed = [axis for axis, start in enumerate(known) if start is None]
+    if len(computed) > 1 or 0 in sizes:
+        return None
+
+    def choose(number: int) -> np.ndarray:
+        at = (number if start is None else start for start in known)
+        return constants.STRUCTURAL["dynamic_slice"](x, *at, slice_sizes=sizes)
+
+    (axis,) = computed
+    return _selected(graph, starts[axis], x.shape[axis] - sizes[axis] + 1, choose)
+
+
+def _computed_gather(graph: Graph, x: np.ndarray, indices: np.ndarray, **params: Any) -> Any:
+    numbers = params["dimension_numbers"]
+    if len(numbers.start_index_map) != 1 or not indices.size or 0 in params["slice_sizes"]:
+        return None
+    (axis,), index = numbers.start_index_map, np.expand_dims(indices[..., 0], numbers.offset_dims)
+    choices = x.shape[axis] - params["slice_sizes"][axis] + 1
+
+    def choose(number: int) -> np.ndarray:
+        return _gather(graph, x, np.full(indices.shape, number), **params)
+
+    chosen = _selected(graph, index, choices, choose)
+    if chosen is not None and params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
+        for op, bound in ((lax.lt_p, 0), (lax.ge_p, choices)):
+            cases = [_compared(graph, op, index, bound), chosen, choose(-1)]
+            chosen = pointwise(graph, lax.select_n_p, cases, x.flat[0].dtype)
+    return chosen
+
+
 def _scatter(
     graph: Graph, name: str, x: np.ndarray, indices: np.ndarray, updates: np.ndarray, **params: Any
 ) -> np.ndarray:
@@ -126,7 +179,8 @@ def apply(graph: Graph, eqn: Equation, args: list[np.ndarray]) -> Any:
         first = constants.FIRST_INDEX.get(name, len(args))
         indices = [as_constant(arg) for arg in args[first:]]
         if any(index is None for index in indices):
-            return None
+            reads = name == "dynamic_slice"
+            return _computed_slice(graph, args[0], args[1:], result.shape) if reads else None
         return constants.STRUCTURAL[name](*args[:first], *indices, **params)
     if any(arg.size == 0 for arg in args if name not in SCATTERS and name != "gather"):
         return None
@@ -142,7 +196,9 @@ def apply(graph: Graph, eqn: Equation, args: list[np.ndarray]) -> Any:
         return _accumulate(graph, _ACCUMULATORS[name], args[0], params["axis"], params["reverse"])
     if name == "dot_general" and all(arg.flat[0].dtype == dtype != np.bool_ for arg in args):
         return _dot(graph, args[0], args[1], params["dimension_numbers"])
-    if name == "gather" and args[0].size and (at := as_constant(args[1])) is not None:
+    if name == "gather" and args[0].size:
+        if (at := as_constant(args[1])) is None:
+            return _computed_gather(graph, *args, **params)
         return _gather(graph, args[0], at, **params)
     # `x.at[i].apply(f)` is a "scatter" with an update function.
     applies_function = name == "scatter" and params["update_jaxpr"] is not None

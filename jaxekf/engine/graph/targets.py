@@ -7,6 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxekf.engine import elementary
+from jaxekf.engine.graph.jaxprs import Equation
+from jaxekf.engine.rewrites import linalg, order
+
+# Past this many rows a factorisation or a sort is left to a library.
+_MOST_WRITTEN_OUT = 16
 
 
 def _polynomial(x: Any, *coefficients: Any, **_: Any) -> Any:
@@ -14,8 +19,9 @@ def _polynomial(x: Any, *coefficients: Any, **_: Any) -> Any:
     return elementary.polynomial(x, alike)
 
 
-# Primitives of newer JAX, in terms of older ones.
+# Primitives that stand for a few others, most of them from newer JAX.
 SPELT_OUT: dict[str, Callable[..., Any]] = {
+    "custom_linear_solve": linalg.linear_solve,
     "fmuladd": lambda a, b, c: a * b + c,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "polynomial": _polynomial,
@@ -26,6 +32,8 @@ SPELT_OUT: dict[str, Callable[..., Any]] = {
 class Target:
     # By primitive and type, functions that take its place where it works on lanes.
     simd_functions: Mapping[tuple[str, str], Callable[..., Any]] = field(default_factory=dict)
+    # The same, for where it works on anything.
+    functions: Mapping[tuple[str, str], Callable[..., Any]] = field(default_factory=dict)
     # By primitive, functions of its arguments and parameters that always take its place.
     rewrites: Mapping[str, Callable[..., Any]] = field(default_factory=SPELT_OUT.copy)
     # The primitives that it can apply to whole arrays, if not all.
@@ -36,6 +44,18 @@ class Target:
     shares_loops: bool = False
     # Whether it sums results over the runs itself, and so wants no "total" nodes.
     adds_up: bool = False
+
+    def rewrite(self, eqn: Equation) -> Callable[..., Any] | None:
+        name, avals = eqn.primitive.name, [var.aval for var in (*eqn.invars, *eqn.outvars)]
+        if name not in linalg.REWRITES and name != "sort":
+            return self.rewrites.get(name)
+        if any(aval.dtype.kind not in "biuf" or not aval.size for aval in avals):
+            return None
+        if name == "sort":
+            return (
+                order.sort if avals[0].shape[eqn.params["dimension"]] <= _MOST_WRITTEN_OUT else None
+            )
+        return linalg.REWRITES[name] if max(avals[0].shape[-2:]) <= _MOST_WRITTEN_OUT else None
 
 
 _XLA_CPU, _ACCELERATOR = Target(elementary.MISSING_IN_XLA), Target()

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.interpreters import partial_eval
-from jax.tree_util import Partial
+
+from jaxekf.core import snapshots
 
 
 def as_function(name: str, function: Any, arguments: str = "x, u, t") -> Callable[..., Any]:
@@ -28,12 +29,14 @@ def as_function(name: str, function: Any, arguments: str = "x, u, t") -> Callabl
                 f"{name} must take ({arguments}), even those that it does not use; "
                 f"it takes {signature}"
             ) from None
-    return Partial(function) if jax.tree_util.all_leaves([function]) else function
+    if isinstance(function, snapshots.Plain):  # taken from an older model
+        function = function.__wrapped__
+    return snapshots.Plain(function) if jax.tree_util.all_leaves([function]) else function
 
 
 def call(name: str, function: Callable[..., Any], *args: Any, dtype: Any) -> jax.Array:
     try:
-        result = function(*args)
+        result = snapshots.evaluate(name, function, *args)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} branches in Python (if, while, and, or, min, max) on a value that is traced. "

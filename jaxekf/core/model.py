@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxekf.core import angles, noise
+from jaxekf.core import angles, noise, snapshots
 from jaxekf.core.aliases import Scalar, StateVector, Vector
 from jaxekf.core.covariance import Covariance, through
 from jaxekf.core.functions import as_function, call_for_vector
@@ -26,6 +26,8 @@ class BaseModel(eqx.Module):
     state_angles: tuple[int, ...] = eqx.field(static=True)
     measurement_angles: tuple[int, ...] = eqx.field(static=True)
     state_names: tuple[str, ...] = eqx.field(static=True)
+    # Of those functions that are modules. A plain one holds its own.
+    revisions: snapshots.Revisions = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -43,6 +45,7 @@ class BaseModel(eqx.Module):
         self.measurement_angles = angles.as_indices("measurement_angles", measurement_angles)
         names = [state_names] if isinstance(state_names, str) else state_names
         self.state_names = tuple(map(str, names))
+        self.revisions = snapshots.Revisions(self.f, self.h, *map(noise.source, (self.Q, self.R)))
 
     @classmethod
     def from_gains(

@@ -1,6 +1,5 @@
 """The ways to give Q and R."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -39,25 +38,24 @@ def as_noise(name: str, noise: Any) -> Any:
     return array.copy()
 
 
-def _source(noise: Any) -> Any:
+def source(noise: Any) -> Any:
     return noise.gain if isinstance(noise, Gain) else noise
 
 
 def varies(noise: Any) -> bool:
-    return callable(_source(noise))
+    return callable(source(noise))
 
 
 def stated_size(noise: Any) -> int | None:
     """The number of components, where the noise's shape alone gives it."""
-    return None if varies(noise) or np.ndim(_source(noise)) == 0 else len(_source(noise))
+    return None if varies(noise) or np.ndim(source(noise)) == 0 else len(source(noise))
 
 
 def evaluate(
     name: str, noise: Any, x: StateVector, u: Any, t: Any, size: int | None = None
 ) -> Covariance:
     """The covariance at `x`. Without a `size`, its own shape decides, or else the state's."""
-    source: Callable[..., Any] | Any = _source(noise)
-    value = call(name, source, x, u, t, dtype=x.dtype) if callable(source) else source
+    value = call(name, source(noise), x, u, t, dtype=x.dtype) if varies(noise) else source(noise)
     value, is_gain = jnp.asarray(value, x.dtype), isinstance(noise, Gain)
     size = size or (len(value) if value.ndim else len(x))
     if is_gain and value.ndim == 2 and len(value) == size:

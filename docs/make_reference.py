@@ -13,6 +13,8 @@ _INTERNAL = {
     *("clip", "check_same_experiment", "with_fingerprint", "with_one_filter", "in_working_type"),
     *("without", "about_plant", "for_run", "sizes", "chances", "blank"),
     *("linearize_output", "linearize_transition", "transition", "disturbed", "from_time"),
+    *("transitions", "motion", "control", "measurement_noise", "constant_noises_are_valid"),
+    *("quick", "in_factored_form", "check_sizes", "draws_noise", "labelled"),
 }
 
 
@@ -48,7 +50,9 @@ def _members(kind: type) -> Iterator[str]:
     owners = [kind] + [
         base
         for base in kind.__mro__[1:]
-        if base.__module__.startswith("jaxekf.core") and base.__name__ not in jx.__all__
+        if base.__module__.startswith(("jaxekf.core", "jaxekf.filters.estimator"))
+        and base.__name__ not in jx.__all__
+        and (kind is jx.Filter or not issubclass(kind, jx.Filter))
     ]
     for name in dict.fromkeys(name for owner in owners for name in vars(owner)):
         member = inspect.getattr_static(kind, name)

@@ -23,6 +23,7 @@ from jaxekf.drivers.result import Result
 from jaxekf.drivers.run import run
 from jaxekf.drivers.smooth import smooth
 from jaxekf.filters.base import Filter
+from jaxekf.filters.estimator import Estimator
 from jaxekf.filters.extended import EKF, OneStepEKF
 from jaxekf.filters.kalman_bucy import KalmanBucy
 from jaxekf.filters.record import FilterState, StepInfo
@@ -73,6 +74,7 @@ __all__ = [
     "Dropout",
     "Equality",
     "Estimate",
+    "Estimator",
     "Evidence",
     "Experiment",
     "Fade",

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jaxekf.core.aliases import Matrix, StateMatrix
 from jaxekf.core.covariance import Full, multiplied
 from jaxekf.core.gaussian import Belief
-from jaxekf.core.linalg import reciprocal
-from jaxekf.core.update import among
+from jaxekf.core.linalg import among, reciprocal
 from jaxekf.simulation.plant import PlantStep
 
 

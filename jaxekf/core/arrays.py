@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxekf.core import frames
+
 
 def default_float() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
@@ -19,17 +21,13 @@ def is_traced(value: Any) -> bool:
 
 
 def _missing_to_nan(value: Any) -> Any:
-    """NumPy's reading of `value`, where masked entries, pandas' NA and None are NaN."""
+    """NumPy's reading of `value`, where masked entries are NaN too."""
     if isinstance(value, np.ma.MaskedArray):
         floating: Any = value if value.dtype.kind in "fc" else value.astype(default_float())
         return floating.filled(np.nan) if np.ma.is_masked(value) else value.data
     if isinstance(value, (list, tuple)) and any(np.ma.isMaskedArray(item) for item in value):
         return np.asarray([_missing_to_nan(item) for item in value])
-    array = np.asarray(value)
-    if array.dtype != object:
-        return array
-    items = [np.nan if x is None or type(x).__name__ == "NAType" else x for x in array.flat]
-    return np.array(items).reshape(array.shape)
+    return frames.numbers_in(value)
 
 
 def as_array(name: str, value: Any) -> Any:
@@ -41,17 +39,36 @@ def as_array(name: str, value: Any) -> Any:
     else:
         try:
             array = _missing_to_nan(value)
+        except frames.NotANumber as error:
+            raise TypeError(f"{name} must hold real numbers; it {error}") from None
         except ValueError as error:
             raise ValueError(
                 f"{name} must be a rectangular array: its rows differ in length"
             ) from error
-        if array.dtype.kind == "f" and not hasattr(value, "shape"):
-            array = array.astype(default_float())
+        if array.dtype.kind == "f" and not hasattr(value, "shape") and not hasattr(value, "dims"):
+            with np.errstate(over="ignore"):
+                array = array.astype(default_float())
     if array.dtype.kind not in "biu" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(
             f"{name} must hold real numbers; got {type(value).__name__} of {array.dtype}"
         )
     return array
+
+
+def as_times(name: str, value: Any) -> Any:
+    """Numbers, durations in seconds, or dates in seconds since the first. Nothing is narrowed."""
+    if is_traced(value) or isinstance(value, (jax.Array, int, float)):
+        return as_array(name, value)
+    if (columns := frames.columns_of(value)) is not None and len(columns) == 1:
+        value = columns[0][1]
+    try:
+        if frames.are_times(value):
+            return frames.in_seconds(name, value)
+    except ValueError as error:
+        if "inhomogeneous" not in str(error):
+            raise
+        return as_array(name, value)  # which explains that
+    return as_array(name, np.ma.asarray(value) if isinstance(value, (list, tuple)) else value)
 
 
 def as_floats(name: str, value: Any) -> Any:

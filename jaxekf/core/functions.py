@@ -34,9 +34,10 @@ def as_function(name: str, function: Any, arguments: str = "x, u, t") -> Callabl
     return snapshots.Plain(function) if jax.tree_util.all_leaves([function]) else function
 
 
-def call(name: str, function: Callable[..., Any], *args: Any, dtype: Any) -> jax.Array:
+def explained(name: str, call: Callable[[], Any], lacks_input: bool = False) -> Any:
+    """`call()`, which runs a user's code. With `lacks_input`, that code was given None for u."""
     try:
-        result = snapshots.evaluate(name, function, *args)
+        return call()
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} branches in Python (if, while, and, or, min, max) on a value that is traced. "
@@ -51,9 +52,18 @@ def call(name: str, function: Callable[..., Any], *args: Any, dtype: Any) -> jax
     except (TypeError, ValueError) as error:
         if "setting an array element" in str(error):
             raise TypeError(_needs_jax(name)) from error
-        if "None" in str(error) and any(arg is None for arg in args):
+        if "None" in str(error) and lacks_input:
             raise TypeError(f"{name} seems to use u, which is None. Pass inputs=.") from error
         raise
+
+
+def call_for_tree(name: str, function: Callable[..., Any], *args: Any) -> Any:
+    lacks_input = any(arg is None for arg in args)
+    return explained(name, lambda: snapshots.evaluate(name, function, *args), lacks_input)
+
+
+def call(name: str, function: Callable[..., Any], *args: Any, dtype: Any) -> jax.Array:
+    result = call_for_tree(name, function, *args)
     if result is None:
         raise TypeError(f"{name} returned None. It must return an array.")
     return jnp.asarray(result, dtype)

@@ -12,15 +12,22 @@ from jaxekf.core.arrays import as_floats, is_traced
 from jaxekf.core.covariance import Carried
 
 
-def check_covariance(name: str, value: Any) -> None:
+def check_covariance(name: str, value: Any, may_be_infinite: bool = False) -> None:
     """Refuse a variance, diagonal or (stack of) matrix that is not symmetric semi-definite."""
     if value.ndim >= 2 and value.shape[-1] != value.shape[-2]:
         raise ValueError(f"{name} must be square; got shape {value.shape}")
     if is_traced(value):
         return  # the filter's status reports it instead
     slack, value = np.finfo(value.dtype).eps ** 0.5, np.asarray(value, float)
+    if may_be_infinite:  # the rest of such a component's row and column is never read
+        unused = (value if value.ndim < 2 else np.diagonal(value)) == np.inf
+        value = np.where(unused if value.ndim < 2 else unused | unused[:, None], 0, value)
     if not np.isfinite(value).all():
-        raise ValueError(f"{name} must be finite; it holds NaN or infinity")
+        hint = (
+            ". For what is unknown, give a large variance such as 1e20"
+            * np.isinf(value).any().item()
+        )
+        raise ValueError(f"{name} must be finite; it holds NaN or infinity{hint}")
     variances = value if value.ndim < 2 else np.diagonal(value, axis1=-2, axis2=-1)
     if (variances < 0).any():
         raise ValueError(

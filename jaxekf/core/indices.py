@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxekf.engine import constants
+from jaxekf.engine.graph import constants
 
 _JAX = str(Path(jax.__file__).parent / "_src")
 _MOST_ELEMENTS = 2**14

@@ -1,21 +1,43 @@
-"""Integrate a mean and its covariance through time."""
+"""Integrate a mean and its covariance through time, in fixed steps or in as many as it takes."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Scalar, StateMatrix, StateVector
-from jaxekf.core.covariance import Carried, Covariance, Full, multiplied
-from jaxekf.core.gaussian import Belief
+from jaxekf.core.covariance import Carried, Covariance, multiplied
+from jaxekf.core.gradients import by_jacobian
 from jaxekf.core.linearization import value_and_jacobian
 
+T = TypeVar("T")
 # Both take the state and the time since the start of the interval.
 Drift = Callable[[StateVector, Any], StateVector]
 Density = Callable[[StateVector, Any], Covariance]
+# Takes something from `start` over `span`, in so many steps.
+Advance = Callable[[T, Any, Scalar, int], T]
+# The means and the variances by which the error of that something is judged.
+Moments = Callable[[T], tuple[Any, Any]]
+
+_SMALLEST_SHARE = 1e-14
+
+
+class Flow(NamedTuple):
+    """A state, its Jacobian Φ, and the noise ∫ Φ Q Φᵀ gathered on the way."""
+
+    x: StateVector
+    jacobian: StateMatrix
+    gathered: Carried
+
+
+class Outcome(NamedTuple):
+    value: Any
+    accurate: Flag
+    finest: Scalar  # the shortest piece that it needed, as a share of the interval
 
 
 def runge_kutta(drift: Drift, x: StateVector, start: Any, width: Scalar) -> StateVector:
@@ -27,80 +49,100 @@ def runge_kutta(drift: Drift, x: StateVector, start: Any, width: Scalar) -> Stat
     return x + width / 6 * (k1 + 2 * (k2 + k3) + k4)
 
 
-def fixed_steps(
-    drift: Drift, density: Density, belief: Belief, dt: Scalar, substeps: int
-) -> tuple[StateVector, StateMatrix, Carried]:
-    """The state after `dt`, its Jacobian Φ, and the noise ∫ Φ Q Φᵀ gathered on the way.
+def advance_state(drift: Drift, x: Any, start: Any, span: Scalar, substeps: int) -> Any:
+    def substep(x: Any, number: Scalar) -> tuple[Any, None]:
+        return runge_kutta(drift, x, start + number * width, width), None
 
-    The noise is summed by Simpson's rule: fourth order like the state, and with positive
-    weights, so it is semi-definite at any step size.
+    width = span / substeps
+    return lax.scan(substep, x, jnp.arange(substeps, dtype=x.dtype))[0]
+
+
+def advance_flow(
+    drift: Drift, density: Density, flow: Flow, start: Any, span: Scalar, substeps: int
+) -> Flow:
+    """The noise is summed by Simpson's rule.
+
+    That is of fourth order like the state, and has positive weights, so the sum is semi-definite
+    at any step size.
     """
-    x, width = belief.mean, dt / substeps
-    simpson = np.array([*[4, 2] * (substeps // 2 - 1), 4, 1], x.dtype) / 3
+    width, dtype = span / substeps, flow.x.dtype
+    simpson = np.array([*[4, 2] * (substeps // 2 - 1), 4, 1], dtype) / 3
 
-    def substep(carry: Any, item: Any) -> tuple[Any, None]:
-        (x, jacobian, gathered), (number, weight) = carry, item
-        start = number * width
-        x, local = value_and_jacobian(lambda x: runge_kutta(drift, x, start, width), x)
-        fresh = multiplied(density(x, start + width), weight * width)
-        return (x, local @ jacobian, gathered.mapped(local, fresh)), None
+    def substep(flow: Flow, item: Any) -> tuple[Flow, None]:
+        now, weight = start + item[0] * width, item[1]
+        x, local = value_and_jacobian(lambda x: runge_kutta(drift, x, now, width), flow.x)
+        fresh = multiplied(density(x, now + width), weight * width)
+        return Flow(x, local @ flow.jacobian, flow.gathered.mapped(local, fresh)), None
 
-    first = type(belief.spread).of(multiplied(density(x, 0 * width), width / 3))
-    items = (jnp.arange(substeps, dtype=x.dtype), simpson)
-    return lax.scan(substep, (x, jnp.eye(len(x), dtype=x.dtype), first), items)[0]
+    first = flow.gathered.plus(multiplied(density(flow.x, start), width / 3))
+    items = (jnp.arange(substeps, dtype=dtype), simpson)
+    return lax.scan(substep, flow._replace(gathered=first), items)[0]
 
 
-def agree(start: Belief, fine: Belief, coarse: Belief, tolerance: Scalar, order: int) -> Flag:
-    """Whether `fine` is accurate, judged by `coarse`, which took half as many steps."""
-    allowed, variances = tolerance * (2**order - 1), fine.spread.variances
-    moved = jnp.abs(fine.mean - start.mean)
-    scale = linalg.safe_sqrt(variances) + tolerance * moved
-    floor = 4 * linalg.rounding(moved) * (jnp.abs(fine.mean) + moved)
-    means = jnp.abs(fine.mean - coarse.mean) <= allowed * scale + floor
+def _excess(start: Any, fine: Any, coarse: Any, tolerance: Any, allowed: Any) -> Scalar:
+    """The largest error of `fine` over what is allowed, judged by `coarse`. Each is two moments."""
+    moved = jnp.abs(fine[0] - start[0])
+    scale = linalg.safe_sqrt(fine[1]) + tolerance * moved
+    floor = 4 * linalg.rounding(moved) * (jnp.abs(fine[0]) + moved)
     # A variance that is born or dies out in this interval is judged on the scale it had or has.
-    reference = variances + tolerance * start.spread.variances
-    return (means & (jnp.abs(variances - coarse.spread.variances) <= allowed * reference)).all()
-
-
-def with_diffrax(
-    solver: Any,
-    drift: Drift,
-    density: Density,
-    x: StateVector,
-    scale: StateVector,
-    dt: Scalar,
-    tolerance: Any,
-) -> tuple[StateVector, StateMatrix, Full, Flag]:
-    """As `fixed_steps`, by a Diffrax solver, with whether it succeeded.
-
-    The unknowns are divided by `scale`, so that the solver's absolute tolerance has no units.
-    """
-    import diffrax
-
-    def rates(elapsed: Any, unknowns: Any, _: Any) -> Any:
-        shift, jacobian, gathered = unknowns
-        here = x + scale * shift
-        slope, A = value_and_jacobian(lambda x: drift(x, elapsed), here)
-        A = A * jnp.outer(1 / scale, scale)
-        Q = density(here, elapsed).scaled(1 / scale).matrix
-        return slope / scale, A @ jacobian, A @ gathered + gathered @ A.T + Q
-
-    identity = jnp.eye(len(x), dtype=x.dtype)
-    accuracy = jnp.maximum(tolerance**2, linalg.rounding(x))
-    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        solver = diffrax.HalfSolver(solver)  # estimates the error by step doubling
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(rates),
-        solver,
-        0 * dt,
-        dt,
-        None,
-        (jnp.zeros_like(x), identity, 0 * identity),
-        stepsize_controller=diffrax.PIDController(rtol=accuracy, atol=accuracy),
-        adjoint=diffrax.DirectAdjoint(),
-        throw=False,
+    limits = allowed * scale + floor, allowed * (fine[1] + tolerance * start[1])
+    errors = (jnp.abs(a - b) for a, b in zip(fine, coarse, strict=True))
+    # Near underflow no step is short enough, and nothing is left to get wrong.
+    least = jnp.finfo(moved.dtype).tiny / linalg.epsilon(moved)
+    return jnp.maximum(
+        *((e / (limit + least)).max() for e, limit in zip(errors, limits, strict=True))
     )
-    shift, jacobian, gathered = (part[-1] for part in solution.ys)
-    noise = Full.symmetrised(gathered).scaled(scale)
-    succeeded = solution.result == diffrax.RESULTS.successful
-    return x + scale * shift, jacobian * jnp.outer(scale, 1 / scale), noise, succeeded
+
+
+class Control(NamedTuple):
+    """How an interval is divided."""
+
+    substeps: int
+    tolerance: Any  # None: unchecked
+    most_steps: int | None  # None: just `substeps`
+    order: int = 4
+
+    def _attempt(
+        self, advance: Advance, moments: Moments, value: T, start: Any, span: Scalar, share: Any
+    ) -> tuple[T, Scalar]:
+        fine, coarse = (advance(value, start, span, self.substeps // k) for k in (1, 2))
+        # The errors of the pieces are taken to add up like independent ones.
+        allowed = self.tolerance * (2**self.order - 1) * jnp.sqrt(share)
+        found = [moments(part) for part in (value, fine, coarse)]
+        return fine, _excess(*lax.stop_gradient((*found, self.tolerance, allowed)))
+
+    def integrate(self, advance: Advance, moments: Moments, value: Any, dt: Scalar) -> Outcome:
+        """Each piece takes `substeps`, and is checked against half as many.
+
+        The first piece tried is the whole interval.
+        """
+        zero, one = jnp.zeros_like(dt), jnp.ones_like(dt)
+        if self.tolerance is None:
+            return Outcome(advance(value, zero, dt, self.substeps), jnp.asarray(True), one)
+        if self.most_steps is None:
+            value, excess = self._attempt(advance, moments, value, zero, dt, one)
+            return Outcome(value, excess <= 1, one)
+        most_tries = -(-self.most_steps // self.substeps)
+
+        def attempt(carry: Any) -> Any:
+            value, done, share, finest, tries = carry
+            end = jnp.minimum(done + share, 1)
+            taken = end - done
+            after, excess = self._attempt(advance, moments, value, done * dt, taken * dt, taken)
+            root = jnp.sqrt(excess) if self.order == 2 else jnp.sqrt(jnp.sqrt(excess))
+            growth = jnp.where(root < 8, jnp.minimum(0.8 / root, 4), 0.1)
+            accepted = (after, end, jnp.minimum(finest, share))
+            value, done, finest = jax.tree.map(
+                lambda new, old: jnp.where(excess <= 1, new, old), accepted, (value, done, finest)
+            )
+            return value, done, taken * growth, finest, tries + 1
+
+        def goes_on(carry: Any) -> Flag:
+            _, done, share, _, tries = carry
+            return (done < 1) & (share > _SMALLEST_SHARE) & (tries < most_tries)
+
+        # A run that has failed must not hold up the others.
+        is_finite = jnp.isfinite(moments(value)[0]).all() & jnp.isfinite(dt)
+        first = (value, zero, jnp.where(is_finite, one, 0), one, jnp.int32(0))
+        value, done, _, finest, _ = by_jacobian(lambda: lax.while_loop(goes_on, attempt, first))
+        return Outcome(value, done == 1, lax.stop_gradient(finest))

@@ -11,13 +11,13 @@ import numpy as np
 from jax.extend import core
 
 
-def opened(function: Callable[[], Any]) -> tuple[Callable[..., list[Any]], list[Any], Any]:
-    """A closure as a function of the traced values that it captures.
+def opened(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any], Any]:
+    """A closure as a function of the traced values that it captures, and then of its arrays.
 
     Returns that function, those values, and the structure of its flat results. A custom
     derivative rule runs after the trace has ended, so it may capture no tracer itself.
     """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     is_traced = [isinstance(value, jax.core.Tracer) for value in closed.consts]
     jaxpr = closed.jaxpr
     fixed = [None if each else c for c, each in zip(closed.consts, is_traced, strict=True)]
@@ -25,7 +25,7 @@ def opened(function: Callable[[], Any]) -> tuple[Callable[..., list[Any]], list[
     def flat(*values: Any) -> list[Any]:
         rest = iter(values)
         known = [next(rest) if value is None else value for value in fixed]
-        return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, known))()
+        return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, known))(*rest)
 
     captured = [c for c, each in zip(closed.consts, is_traced, strict=True) if each]
     return flat, captured, jax.tree.structure(shapes)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxekf.core.aliases import Flag, Matrix, StateMatrix, StateVector, Vector
+from jaxekf.core.aliases import Flag, Mask, Matrix, StateMatrix, StateVector, Vector
 
 # Up to this many rows a loop is written out, which lets the engine drop structural zeros.
 MOST_UNROLLED = 12
@@ -26,6 +26,19 @@ def epsilon(like: Any) -> float:
 def rounding(like: Any) -> float:
     """The relative size below which a difference holds no digit worth having."""
     return 16 * epsilon(like)
+
+
+def most_cancelled(like: Any) -> float:
+    """The share of its terms below which a sum is not trusted.
+
+    That is 1e-9 in float64, which leaves six digits, and 1e-4 in float32, which leaves three.
+    """
+    return epsilon(like) ** 0.575
+
+
+def largest_divisor(like: Any) -> float:
+    """The reciprocal of a larger number is subnormal, and so is taken for 0."""
+    return float(1 / jnp.finfo(like.dtype).tiny)
 
 
 def over_rows(
@@ -46,6 +59,20 @@ def reciprocal(x: Float[Array, "..."], where: Any) -> Float[Array, "..."]:
     return jnp.where(where, 1 / jnp.where(where, x, 1), 0)
 
 
+def divided(top: Float[Array, "..."], x: Float[Array, "..."], where: Any) -> Float[Array, "..."]:
+    """`top * reciprocal(x, where)`, which holds past `largest_divisor` too."""
+    return (top * 0.25) * jnp.where(where, 4 / jnp.where(where, x, 1), 0)
+
+
+@jax.custom_jvp
+def cleaned(value: Float[Array, "..."], terms: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`value`, or 0 where it is only the rounding error of a sum of such `terms`."""
+    return jnp.where(jnp.abs(value) < rounding(value) * jnp.abs(terms), 0, value)
+
+
+cleaned.defjvps(lambda change, *_: change, None)
+
+
 def safe_sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """√x, with value and derivative 0 where x ≤ 0."""
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
@@ -60,6 +87,11 @@ def mirror(matrix: StateMatrix) -> StateMatrix:
     return jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
 
 
+def among(kept: Mask, matrix: Matrix) -> Matrix:
+    """The matrix with the identity's rows and columns for the components that are not kept."""
+    return jnp.where(kept[:, None] & kept[None, :], matrix, np.eye(len(matrix), dtype=matrix.dtype))
+
+
 def ldl(matrix: StateMatrix) -> tuple[StateMatrix, StateVector, Flag]:
     """Unit lower L and d ≥ 0 with L diag(d) Lᵀ = matrix, and whether it is semi-definite."""
     index, variances = jnp.arange(len(matrix)), diagonal(matrix)
@@ -70,9 +102,13 @@ def ldl(matrix: StateMatrix) -> tuple[StateMatrix, StateVector, Flag]:
         kept = ~(pivot <= rounding(matrix) * variances[j])  # NaN is kept, and so passed on
         negligible = jnp.abs(column) <= slack**0.5 * jnp.sqrt(variances) * jnp.sqrt(variances[j])
         valid = (pivot >= -slack * variances[j]) & (kept | negligible.all())
-        below = column * reciprocal(pivot, kept)
+        below = divided(column, pivot, kept)
         unit_column = jnp.where(index == j, 1, below)
-        return rest - jnp.outer(below, column), (unit_column, jnp.where(kept, pivot, 0), valid)
+        return rest - jnp.outer(below, column), (
+            unit_column,
+            jnp.where(kept | (pivot == 0), pivot, 0),
+            valid,
+        )
 
     _, (columns, pivots, valid) = over_rows(eliminate, matrix, index)
     return columns.T, pivots, valid.all()
@@ -80,16 +116,20 @@ def ldl(matrix: StateMatrix) -> tuple[StateMatrix, StateVector, Flag]:
 
 def orthogonalize(rows: Matrix, weights: Vector) -> tuple[StateMatrix, StateVector]:
     """`ldl` of rows diag(weights) rowsᵀ by Gram-Schmidt, which never forms that product."""
-    index, variances = jnp.arange(len(rows)), (rows * weights * rows).sum(1)
+    index = jnp.arange(len(rows))
 
-    def eliminate(rest: Matrix, j: Any) -> tuple[Matrix, Any]:
-        products = rest @ (weights * rest[j])
-        kept = ~(products[j] <= rounding(rows) ** 2 * variances[j])
-        below = jnp.where(index > j, products * reciprocal(products[j], kept), 0)
-        unit_column = jnp.where(index == j, 1, below)
-        return rest - jnp.outer(below, rest[j]), (unit_column, jnp.where(kept, products[j], 0))
+    def eliminate(carry: Any, j: Any) -> tuple[Any, Any]:
+        rest, terms = carry
+        row = cleaned(rest[j], terms[j])
+        weighted = weights * row
+        pivot = row @ weighted
+        kept = ~(pivot <= 0)  # NaN is kept, and so passed on
+        below = jnp.where(index > j, divided(rest @ weighted, pivot, kept), 0)
+        terms = terms + jnp.outer(jnp.abs(below), jnp.abs(rest[j]))
+        column = jnp.where(index == j, 1, below), jnp.where(pivot < 0, 0, pivot)
+        return (rest - jnp.outer(below, rest[j]), terms), column
 
-    _, (columns, pivots) = over_rows(eliminate, rows, index)
+    _, (columns, pivots) = over_rows(eliminate, (rows, jnp.abs(rows)), index)
     return columns.T, pivots
 
 

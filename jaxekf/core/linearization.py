@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Matrix, StateVector, Vector
-from jaxekf.core.covariance import Covariance
+from jaxekf.core.covariance import Covariance, Diagonal, Full
 from jaxekf.core.status import Fault
 
 # Above this many states, pushing columns through the derivative beats multiplying by the
@@ -36,6 +37,7 @@ class Linearization:
     noise: Covariance
     scatter: tuple[Covariance, ...] = ()  # what a straight line leaves unexplained
     checks: tuple[tuple[Flag, Fault], ...] = ()
+    may_subtract: bool = False  # whether the scatter can have a negative weight
 
     @property
     def jacobian(self) -> Matrix:
@@ -46,6 +48,15 @@ class Linearization:
     @property
     def noises(self) -> tuple[Covariance, ...]:
         return self.noise, *self.scatter
+
+    def is_indefinite(self, scale: Vector, kept: Any = None) -> Flag:
+        """Whether the scatter takes more than the noise gives, beside the variances `scale`."""
+        if not self.may_subtract:
+            return jnp.asarray(False)
+        slack = Diagonal(linalg.most_cancelled(scale) * scale)
+        total = Full.of(slack).plus(*self.noises).matrix
+        total = total if kept is None else linalg.among(kept, total)
+        return jnp.isfinite(total).all() & ~Full(total).is_valid()
 
 
 def value_and_jacobian(function: Callable[[Vector], Vector], x: Vector) -> tuple[Vector, Matrix]:

@@ -5,11 +5,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from jaxekf.core import angles, noise, snapshots
-from jaxekf.core.aliases import Scalar, StateVector, Vector
+from jaxekf.core import angles, linalg, noise, snapshots
+from jaxekf.core.aliases import Flag, Scalar, StateVector, Vector
 from jaxekf.core.covariance import Covariance, through
 from jaxekf.core.functions import as_function, call_for_vector
 from jaxekf.core.gaussian import Belief
@@ -74,10 +76,37 @@ class BaseModel(eqx.Module):
     def process_noise(self, x: StateVector, u: Any, t: Any) -> Covariance:
         return noise.evaluate("Q", self.Q, x, u, t, len(x))
 
-    def linearize_output(self, x: StateVector, u: Any, t: Any) -> Linearization:
-        value, jacobian = value_and_jacobian(lambda x: self.output(x, u, t), x)
-        R = noise.evaluate("R", self.R, x, u, t, len(value))
-        return Linearization(x, value, jacobian, R, checks=noise.checks(self.R, R))
+    def measurement_noise(self, x: StateVector, u: Any, t: Any, size: int) -> Covariance:
+        return noise.evaluate("R", self.R, x, u, t, size)
+
+    def constant_noises_are_valid(self, x: StateVector) -> Flag:
+        valid = jnp.asarray(True)
+        if not noise.varies(self.Q):
+            valid &= noise.evaluate("Q", self.Q, x, None, None).is_valid()
+        if not noise.varies(self.R):
+            R = noise.evaluate("R", self.R, x, None, None)
+            valid &= noise.restricted(R, noise.is_finite(R)).is_valid()
+        return valid
+
+    def linearize_output(self, x: StateVector, u: Any, t: Any, filled: Any = None) -> Linearization:
+        """`filled` is `u` without its gaps. Only R gets the gaps, and says what they mean."""
+        known = u if filled is None else filled
+        value, jacobian = value_and_jacobian(lambda x: self.output(x, known, t), x)
+        R = self.measurement_noise(x, u, t, len(value))
+        if known is not u and noise.varies(self.R):
+            # The derivative comes from the filled input, since a gap's NaN would spoil it.
+            R = lax.stop_gradient(R)
+            whole = jnp.isfinite(R.variances).all()
+            either = jax.tree.map(lambda a, b: jnp.where(whole, a, b), u, known)
+            smooth = self.measurement_noise(x, either, t, len(value))
+            R = jax.tree.map(
+                lambda a, b: jnp.where(jnp.isclose(a, b, linalg.rounding(a), 0), a, b), smooth, R
+            )
+        return Linearization(x, value, jacobian, R)
+
+    @abc.abstractmethod
+    def motion(self, x: StateVector, u: Any, t: Any) -> StateVector:
+        """f, without noise."""
 
     @abc.abstractmethod
     def transition(self, x: StateVector, u: Any, t: Any, dt: Scalar | None) -> StateVector:
@@ -96,7 +125,8 @@ class Model(BaseModel):
     Args:
         f, h: functions in `jax.numpy`, or Equinox modules, that return flat vectors.
         Q, R: a number (times I), a vector (the diagonal), a matrix, or a function of
-            `(x, u, t)` that returns one of these. They may be singular.
+            `(x, u, t)` that returns one of these. They may be singular. A variance of ∞ in R
+            leaves that measurement unused.
         state_angles, measurement_angles: the indices of components that are angles in radians.
         state_names: labels for tables and plots.
         additive: if false, x⁺ = f(x, u, t, w), and w has as many components as Q.
@@ -130,6 +160,9 @@ class Model(BaseModel):
         if self.additive:
             return self.transition(x, u, t, None) + w
         return call_for_vector("f", self.f, x, u, t, w, size=len(x))
+
+    def motion(self, x: StateVector, u: Any, t: Any) -> StateVector:
+        return self.transition(x, u, t, None)
 
     def transition(self, x: StateVector, u: Any, t: Any, dt: Scalar | None) -> StateVector:
         if self.additive:

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxekf.core.aliases import Flag, StateVector
+from jaxekf.core import linalg
+from jaxekf.core.aliases import Flag, Mask, StateVector
 from jaxekf.core.arrays import as_finite, as_floats
 from jaxekf.core.covariance import Covariance, Diagonal, Full, Outer
 from jaxekf.core.functions import as_function, call
@@ -34,7 +35,7 @@ def as_noise(name: str, noise: Any) -> Any:
             f"{name} must be a number, a vector, a matrix or a function of (x, u, t); got shape "
             f"{array.shape}. For one matrix a step, pass lambda x, u, t: jnp.asarray(matrices)[t]"
         )
-    check_covariance(name, array)
+    check_covariance(name, array, may_be_infinite=name == "R")
     return array.copy()
 
 
@@ -68,6 +69,18 @@ def evaluate(
     if value.ndim == 2:
         return Full.symmetrised(value)
     return Diagonal(jnp.broadcast_to(value**2 if is_gain else value, (size,)))
+
+
+def is_finite(covariance: Covariance) -> Mask:
+    """False where a variance is +∞, which marks a measurement that says nothing."""
+    return covariance.variances != jnp.inf
+
+
+def restricted(covariance: Covariance, kept: Mask) -> Covariance:
+    """With unit variance and no correlation in the components that are not kept."""
+    if isinstance(covariance, Diagonal):
+        return Diagonal(jnp.where(kept, covariance.entries, 1))
+    return Full(linalg.among(kept, covariance.matrix))
 
 
 def checks(noise: Any, covariance: Covariance) -> tuple[tuple[Flag, Fault], ...]:

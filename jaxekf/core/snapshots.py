@@ -21,6 +21,7 @@ from jax.extend import core
 from jaxekf.core.arrays import is_traced
 from jaxekf.core.indices import check_indices
 from jaxekf.core.jaxprs import digest
+from jaxekf.engine.settings import of_tracing
 
 _MOST_FUNCTIONS, _MOST_SIGNATURES = 512, 16
 
@@ -33,6 +34,7 @@ class _Signature(NamedTuple):
     kinds: tuple[type, ...]  # or 1 and True would be equal
     double: bool
     generator: str
+    settings: Hashable
 
     def trace(self) -> tuple[Any, Any]:
         def flat(*arrays: Any) -> Any:
@@ -130,7 +132,8 @@ def _key(function: Any) -> Hashable:
 def _history(function: Any) -> _History:
     with _lock:
         key = _key(function)
-        history = _histories[key] = _histories.pop(key, None) or _History()
+        history = _histories.setdefault(key, _History())
+        _histories.move_to_end(key)
         if len(_histories) > _MOST_FUNCTIONS:
             _histories.popitem(last=False)
         return history
@@ -163,7 +166,7 @@ def evaluate(name: str, function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, from its snapshot."""
     leaves, structure = jax.tree.flatten((function, args))
     abstract = tuple(_shape_of(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
-    settings = jax.enable_x64.value, jax.default_prng_impl.value
+    settings = jax.enable_x64.value, jax.default_prng_impl.value, of_tracing()
     signature = _Signature(structure, abstract, tuple(map(type, abstract)), *settings)
     history, can_keep = _history(function), _hashable(signature) is signature
     if can_keep and signature in history.snapshots:

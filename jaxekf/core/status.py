@@ -29,6 +29,8 @@ class Fault(enum.IntEnum):
     NOT_CONVERGED = 9
     INACCURATE_INTEGRATION = 10
     DECREASING_TIME = 11
+    OUT_OF_RANGE = 12
+    NEGATIVE_WEIGHT = 13
 
     @property
     def message(self) -> str:
@@ -38,7 +40,8 @@ class Fault(enum.IntEnum):
 _MESSAGES = {
     Fault.OK: "ok",
     Fault.NONFINITE_INPUT: (
-        "an input or a time is NaN or infinite. Only ys may have gaps: fill it in"
+        "an input or a time is NaN or infinite. Fill it in: it may have gaps only where nothing "
+        "but a missing measurement depends on it"
     ),
     Fault.INFINITE_MEASUREMENT: "a measurement is infinite. Mark a missing one with NaN",
     Fault.INVALID_COVARIANCE: (
@@ -58,8 +61,8 @@ _MESSAGES = {
         "without uncertainty. Give R or Q some variance"
     ),
     Fault.PRECISION_LOST: (
-        'the full covariance lost all its digits in an update. Use covariance="factored", '
-        "unless the covariance was growing without bound, which is divergence"
+        'rounding has spoilt the covariance. Use covariance="factored" and float64, or a less '
+        "vague prior, unless the covariance was growing without bound, which is divergence"
     ),
     Fault.INFEASIBLE: (
         "no state meets the constraints, or none that the covariance allows. Check them, make "
@@ -67,10 +70,18 @@ _MESSAGES = {
     ),
     Fault.NOT_CONVERGED: "the projection did not converge. Raise its iterations or its tolerance",
     Fault.INACCURATE_INTEGRATION: (
-        "the integration between two times missed its tolerance. Raise the model's substeps, "
-        "or give it a solver if it is stiff"
+        "the integration between two times missed its tolerance. Raise the model's max_steps, or "
+        "its substeps if you gave them, or give it an implicit solver if it is stiff"
     ),
     Fault.DECREASING_TIME: "times decrease. Sort the measurements by time",
+    Fault.OUT_OF_RANGE: (
+        "the innovation covariance S overflows. Choose other units or a less vague prior, unless "
+        "the covariance was growing without bound, which is divergence"
+    ),
+    Fault.NEGATIVE_WEIGHT: (
+        "a negative weight of the sigma points has made a covariance indefinite. Raise the UKF's "
+        "beta or kappa"
+    ),
 }
 
 

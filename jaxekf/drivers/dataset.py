@@ -7,9 +7,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxekf.core import frames
 from jaxekf.core.arrays import (
     as_array,
     as_floats,
+    as_times,
     cast,
     is_traced,
     warn_if_narrowed,
@@ -19,7 +21,7 @@ from jaxekf.core.gaussian import Gaussian, check_prior
 from jaxekf.drivers.timeline import Timeline, make_timeline
 from jaxekf.engine import PerRun
 from jaxekf.engine.threads import core_count, on_all_cores
-from jaxekf.filters.base import Filter, as_inputs, check_filter
+from jaxekf.filters.estimator import Estimator, as_inputs, check_estimator
 
 _FEWEST_FOR_THREADS = 2**20
 
@@ -33,6 +35,7 @@ class Dataset(NamedTuple):
     length: Any = None
     # Without gaps a linear model's covariance is the same in every run, and is computed once.
     gaps: bool = True
+    key: Any = None  # two words that name the run, for an estimator that draws noise
 
 
 def pad(sequences: Sequence[Any]) -> np.ndarray:
@@ -44,7 +47,7 @@ def pad(sequences: Sequence[Any]) -> np.ndarray:
     (2, 2, 1)
     """
     # Times keep float64 here, whatever JAX's setting.
-    arrays = [np.asarray(as_array("a sequence", np.ma.asarray(part))) for part in sequences]
+    arrays = [np.asarray(_as_sequence(part)) for part in sequences]
     if not arrays or any(a.ndim == 0 or a.shape[1:] != arrays[0].shape[1:] for a in arrays):
         shapes = [array.shape for array in arrays]
         raise ValueError(f"sequences may differ in their first axis only; got shapes {shapes}")
@@ -53,6 +56,11 @@ def pad(sequences: Sequence[Any]) -> np.ndarray:
     for row, array in zip(padded, arrays, strict=True):
         row[: len(array)] = array
     return padded
+
+
+def _as_sequence(part: Any) -> Any:
+    is_table = frames.columns_of(part) is not None
+    return as_array("a sequence", part) if is_table else as_times("a sequence", part)
 
 
 def _as_measurements(ys: Any) -> Any:
@@ -113,16 +121,15 @@ def _count_runs(**parts: Any) -> int | None:
 
 
 def prepare(
-    filter: Filter, prior: Gaussian, ys: Any, inputs: Any, times: Any, lengths: Any
+    filter: Estimator, prior: Gaussian, ys: Any, inputs: Any, times: Any, lengths: Any
 ) -> tuple[Dataset, int | None]:
     """The data, and the number of runs or None for a single sequence."""
-    check_filter(filter)
+    check_estimator(filter)
     check_prior(prior)
     ys, inputs = _as_measurements(ys), as_inputs("inputs", inputs)
     warn_if_narrowed(filter, prior, ys, inputs)
     steps, marked = ys.shape[-2], mark_prior(prior)
-    for transform in filter.transforms:
-        transform.check_steps(steps)
+    filter.check_sizes(prior.mean.shape[-1], steps)
     batched = ys.ndim == 3 or _count_runs(prior=marked) is not None
     timeline = make_timeline(inputs, times, steps, batched)
     length = None if lengths is None else _as_lengths(lengths, steps)
@@ -140,8 +147,11 @@ def prepare(
     runs = _count_runs(
         ys=data.ys, prior=marked, inputs=timeline.u, times=timeline.t, lengths=length
     )
+    if runs is not None and filter.draws_noise:
+        words = np.stack([np.zeros(runs), np.arange(runs)], axis=1).astype(np.uint32)
+        data = data._replace(key=PerRun(words))
     return data, runs
 
 
-def in_working_type(filter: Filter, data: Dataset) -> tuple[Filter, Dataset]:
+def in_working_type(filter: Any, data: Dataset) -> tuple[Any, Dataset]:
     return cast((filter, data), working_dtype(data.prior, data.ys))

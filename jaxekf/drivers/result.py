@@ -3,10 +3,14 @@
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
+from jaxekf.core.arrays import is_traced
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.status import Status
+from jaxekf.core.tables import number, printable
+from jaxekf.drivers import labels
 
 
 class Result(eqx.Module):
@@ -51,3 +55,31 @@ class Result(eqx.Module):
         raise AttributeError(
             f"the result has no {name!r}; if a transform offers it, list it in save="
         )
+
+    def __repr__(self) -> str:
+        saved = {name: value for name, value in vars(self).items() if name in self.__annotations__}
+        saved = {**saved, "final": self.final and self.final.mean, **self.extras}
+        lines = [f"status: {self.status}", f"states: {', '.join(map(printable, self.state_names))}"]
+        for name, value in saved.items():
+            if hasattr(value, "shape"):
+                is_number = value.shape == () and eqx.is_array(value) and not is_traced(value)
+                shown = number(float(value), 7) if is_number else np.shape(value)
+                lines.append(f"{printable(name)}: {shown}")
+        return "\n  ".join(["Result", *(line.replace("\n", "\n  ") for line in lines)])
+
+    def labelled(self, ys: Any, times: Any) -> "Result":
+        """Keep the data's labels. They are no part of the pytree, so `jit` leaves them behind."""
+        object.__setattr__(self, "_labels", labels.Labels.of(ys, times))
+        return self
+
+    def to_pandas(self) -> Any:
+        """What was saved by step, with a row a step, under the index or times that came in.
+
+        The means are the columns that bear the states' names. The others are named like
+        `cov[position, speed]`. A batch has the run as the first level of its index.
+        """
+        return labels.to_pandas(self, vars(self).get("_labels", labels.Labels()))
+
+    def to_xarray(self) -> Any:
+        """All that was saved, with the names and the index or times that came in as coordinates."""
+        return labels.to_xarray(self, vars(self).get("_labels", labels.Labels()))

@@ -9,13 +9,15 @@ from jax import lax
 
 from jaxekf.core.aliases import Scalar
 from jaxekf.core.gaussian import Gaussian
+from jaxekf.core.gradients import constant_unless
 from jaxekf.core.status import Status
 from jaxekf.drivers.dataset import Dataset, in_working_type, prepare
 from jaxekf.drivers.result import Result
+from jaxekf.drivers.retry import with_retry
 from jaxekf.drivers.timeline import Timeline
 from jaxekf.engine import Plan, map_runs
-from jaxekf.filters.base import Filter
-from jaxekf.filters.record import QUANTITIES, FilterState, Record
+from jaxekf.filters.estimator import Estimator, model_of
+from jaxekf.filters.record import QUANTITIES, Report
 
 DEFAULT_SAVE = ("mean", "cov", "log_likelihood")
 SAVE_LESS = (
@@ -47,26 +49,30 @@ def _past_the_end(data: Dataset, number: Any, y: Any, now: Timeline) -> tuple[An
 
 
 def forward(
-    filter: Filter, data: Dataset, keep: Callable[[Record, FilterState], Any]
-) -> tuple[Status, Scalar, Gaussian, Any]:
+    filter: Estimator, data: Dataset, keep: Callable[[Any, Any], Any]
+) -> tuple[Status, Any, Gaussian, Any]:
     """One run's status, log-likelihood and last estimate, and what `keep` takes from each step."""
 
     def step(carry: Any, item: Any) -> tuple[Any, Any]:
         state, before, number = carry
         y, now = item if data.length is None else _past_the_end(data, number, *item)
-        following, record = filter.advance(state, y, now.u, now.t, now.dt, data.gaps)
-        summary = (record.status, before[1] + record.log_likelihood, (record.mean, record.cov))
-        kept = keep(record, following)
+        following, report = filter.advance(state, y, now.u, now.t, now.dt, data.gaps)
+        offered.extend(report.offered)
+        total = before[1] + (report.log_likelihood if "log_likelihood" in offered else 0)
+        cov = report.cov if "cov" in offered else jnp.full_like(before[2][1], jnp.nan)
+        summary, kept = (report.status, total, (report.mean, cov)), keep(report, following)
         if data.length is not None:  # a run that has ended stands still
             following = choose(number + 1 < data.length, following, state)
             summary = choose(number < data.length, summary, before)
             kept = blank(kept, number < data.length)
         return (following, summary, number + 1), kept
 
-    state = filter.start(data.prior, data.timeline.first_input)
-    start = (state, (state.status, jnp.zeros((), data.ys.dtype), (state.mean, state.cov)), 0)
+    offered: list[str] = []
+    state, prior = filter.start(data.prior, data.timeline.first_input, data.key), data.prior
+    start = (state, (Status.healthy(), jnp.zeros((), data.ys.dtype), (prior.mean, prior.cov)), 0)
     (_, (status, total, last), _), kept = lax.scan(step, start, (data.ys, data.timeline))
-    return status, blank(total, status.ok), Gaussian(*blank(last, status.ok)), kept
+    likelihood = blank(total, status.ok) if "log_likelihood" in offered else None
+    return status, likelihood, Gaussian(*blank(last, status.ok)), kept
 
 
 def as_save(save: Any) -> tuple[str, ...]:
@@ -76,40 +82,48 @@ def as_save(save: Any) -> tuple[str, ...]:
     return names
 
 
-def read_steps(record: Record, save: Sequence[str]) -> dict[str, Any]:
-    offered = (*QUANTITIES, *record.final.extras)
-    if unknown := set(save) - {*offered, "final", "status"}:
+def read_steps(report: Report, save: Sequence[str]) -> dict[str, Any]:
+    offered = report.offered
+    if unknown := set(save) - {*offered, *DEFAULT_SAVE, "final", "status"}:
         raise ValueError(
             f"cannot save {sorted(unknown)}; this filter offers final, {', '.join(offered)}"
         )
     return {
-        name: record.read(name) for name in save if name in offered and name != "log_likelihood"
+        name: report.read(name) for name in save if name in offered and name != "log_likelihood"
     }
 
 
 def assemble(
-    filter: Filter,
+    filter: Estimator,
     save: Sequence[str],
     status: Status,
-    total: Scalar,
+    total: Scalar | None,
     final: Gaussian,
     steps: dict[str, Any],
 ) -> Result:
     whole: dict[str, Any] = {"log_likelihood": total, "final": final}
     fields = {name: value for name, value in (whole | steps).items() if name in save}
     extras = {name: fields.pop(name) for name in steps if name not in QUANTITIES}
-    return Result(status, **fields, extras=extras, state_names=filter.model.names(len(final.mean)))
+    model, n = model_of(filter), len(final.mean)
+    names = tuple(f"x{i}" for i in range(n)) if model is None else model.names(n)
+    return Result(status, **fields, extras=extras, state_names=names)
 
 
-def run_one(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result:
+def is_healthy(result: Result) -> Any:
+    return result.status.ok
+
+
+def run_one(filter: Estimator, data: Dataset, save: tuple[str, ...]) -> Result:
     filter, data = in_working_type(filter, data)
-    return assemble(
-        filter, save, *forward(filter, data, lambda record, _: read_steps(record, save))
-    )
+
+    def keep(report: Report, _: Any) -> dict[str, Any]:
+        return read_steps(report, save)
+
+    return constant_unless(is_healthy, lambda: assemble(filter, save, *forward(filter, data, keep)))
 
 
 def run(
-    filter: Filter,
+    filter: Estimator,
     prior: Gaussian,
     ys: Any,
     inputs: Any = None,
@@ -121,13 +135,16 @@ def run(
 ) -> Result:
     """Filter one sequence or a batch. It works under `jit`, `vmap` and `grad`.
 
+    A run that fails counts as a constant in derivatives, so it cannot spoil those of the others.
+
     Args:
         prior: the state at the first measurement, shared or per run.
         ys: `(steps, m)` or `(runs, steps, m)`, or `(steps,)` for one sensor. NaN, a mask or
-            pandas' NA marks a missing component.
+            pandas' NA marks a missing component. pandas, Polars and xarray objects are taken too.
         inputs: `(steps,)` or `(steps, p)` if shared, `(runs, steps, p)` if per run, or a
             dictionary of such arrays. `inputs[k]` goes to h at step k and to f from k to k + 1.
         times: `(steps,)` or `(runs, steps)`, passed as `t`. Without them `t` is the step's number.
+            Durations become seconds, and dates the seconds since the first.
         save: the fields of `Result` to keep. The status is always kept.
         lengths: the number of real steps in each run of a padded batch. Later steps are NaN.
         plan: "vmap" runs plain `jax.vmap` instead of the engine. "xla" leaves the engine's
@@ -139,4 +156,9 @@ def run(
     1.0
     """
     data, runs = prepare(filter, prior, ys, inputs, times, lengths)
-    return map_runs(run_one, filter, data, as_save(save), runs=runs, plan=plan, advice=SAVE_LESS)
+    save = as_save(save)
+
+    def make(filter: Estimator, data: Dataset, runs: int | None) -> Result:
+        return map_runs(run_one, filter, data, save, runs=runs, plan=plan, advice=SAVE_LESS)
+
+    return with_retry(make, filter, data, runs).labelled(ys, times)

@@ -1,15 +1,25 @@
-"""The extended Rauch-Tung-Striebel smoother."""
+"""The extended Rauch-Tung-Striebel smoother, in the coordinates of the filter's factors.
+
+With P = L diag(d) Lᵀ, a state is x̂ + L ξ, and the components of ξ are independent. Each update
+and prediction is a change of these coordinates, and the backward pass undoes the changes in turn.
+It never divides by a covariance, as the textbook's gain P Aᵀ (P⁻)⁻¹ does. That gain magnifies
+rounding errors without bound where a mode decays and gets no noise.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxekf.core import linalg
-from jaxekf.core.covariance import Outer, through
+from jaxekf.core.aliases import StateMatrix, StateVector
+from jaxekf.core.covariance import Factored, Outer, combined, through
 from jaxekf.core.gaussian import Belief, Gaussian
+from jaxekf.core.gradients import constant_unless
+from jaxekf.core.status import Fault
+from jaxekf.core.update import update
 from jaxekf.drivers.dataset import Dataset, in_working_type, prepare
 from jaxekf.drivers.result import Result
 from jaxekf.drivers.run import (
@@ -20,73 +30,97 @@ from jaxekf.drivers.run import (
     blank,
     choose,
     forward,
+    is_healthy,
     read_steps,
 )
 from jaxekf.engine import Plan, map_runs
-from jaxekf.filters.base import Filter, clock
-from jaxekf.filters.record import FilterState, Record
+from jaxekf.filters.base import Filter, check_filter
+from jaxekf.filters.estimator import clock
+from jaxekf.filters.record import Record
 from jaxekf.transforms.base import Step
 
 
-def _backward_kernel(record: Record, following: FilterState) -> Any:
-    """The state given the next one: the gain P Aᵀ (P⁻)⁻¹, and the covariance that is left.
+class _Kernel(NamedTuple):
+    """A step's changes of coordinates: ξ⁻ = shift + tilt ξ, and ξ = gain (the next ξ⁻) + left."""
 
-    Both are blocks of the factors of the two states' joint covariance, which keep their digits
-    where the textbook formulas cancel.
-    """
-    filtered, n = record.final.belief, len(record.A)
-    identity, form = jnp.eye(n, dtype=record.A.dtype), type(filtered.spread)
-    both = filtered.spread.mapped(
-        jnp.concatenate([record.A, identity]),
-        *(
-            through(jnp.concatenate([identity, 0 * identity]), q)
-            for q in record.final.transition.noises
-        ),
+    filtered: Any
+    shift: StateVector
+    tilt: StateMatrix
+    gain: StateMatrix
+    left: Factored
+    spoilt: Any  # by a negative weight
+
+
+def _kernel(record: Record) -> _Kernel:
+    """The step once more, with ξ as further rows of L, which shows what it does to them."""
+    before, filtered, transition = record.measured, record.final.belief, record.final.transition
+    (lower, pivots), n = before.belief.spread.factors(), len(record.A)
+    identity = jnp.eye(n, dtype=lower.dtype)
+    rows = jnp.pad(before.output.jacobian, ((0, 0), (0, n)))
+    taken_in = update(
+        Factored(jnp.concatenate([lower, identity]), pivots),
+        replace(before.output, operator=rows),
+        before.innovation,
+        before.observed,
     )
-    lower, pivots = both.factors()
-    gain = linalg.solve_unit_upper(lower[:n, :n].T, lower[n:, :n].T).T
-    return filtered, following.mean, gain, form.of(Outer(lower[n:, n:], pivots[n:]))
+    lower, pivots = filtered.spread.factors()
+    moved = Outer(jnp.concatenate([transition.operator @ lower, identity]), pivots)
+    noises = (through(jnp.eye(2 * n, n, dtype=lower.dtype), q) for q in transition.noises)
+    lower, pivots = Factored.of(combined(moved, *noises)).factors()
+    return _Kernel(
+        filtered,
+        taken_in.shift[n:],
+        taken_in.spread.factors()[0][n:],
+        lower[n:, :n],
+        Factored(lower[n:, n:], pivots[n:]),
+        transition.is_indefinite(filtered.spread.mapped(transition.operator).variances),
+    )
 
 
-def _smooth_one(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result:
-    filter, data = in_working_type(filter, data)
+def _moved(belief: Belief, shift: StateVector, unit_lower: StateMatrix) -> Belief:
+    lower, pivots = belief.spread.factors()
+    return Belief(shift + unit_lower @ belief.mean, Factored(unit_lower @ lower, pivots))
+
+
+def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result:
     model, steps = filter.model, len(data.ys)
     length = steps if data.length is None else data.length
     states = filter.start(data.prior, data.timeline.first_input).transforms
+    status, total, final, (saved, kernels) = forward(
+        filter, data, lambda record, _: (read_steps(record, save), _kernel(record))
+    )
 
-    def keep(record: Record, following: FilterState) -> Any:
-        return read_steps(record, save), _backward_kernel(record, following)
-
-    status, total, final, (saved, kernels) = forward(filter, data, keep)
+    def unmoved(kernel: _Kernel) -> Belief:
+        pivots = kernel.filtered.spread.pivots
+        return Belief(
+            jnp.zeros_like(pivots), Factored(jnp.eye(len(pivots), dtype=pivots.dtype), pivots)
+        )
 
     def step(carry: Any, item: Any) -> tuple[Any, Any]:
         (later, status), (index, y, timeline, kernel) = carry, item
         # The padding holds NaN, which must not reach a gradient.
-        filtered, predicted, gain, left = choose(index < length, kernel, first)
-        mean = filtered.mean + gain @ model.wrap_state(later.mean - predicted)
-        smoothed = Belief(mean, left.plus(through(gain, later.spread)))
-        smoothed = choose(index < length - 1, smoothed, filtered)
-        now = Step(
-            model,
-            smoothed,
-            smoothed,
-            index,
-            timeline.u,
-            *clock(model, index, *timeline[1:]),
-            y,
-            ~jnp.isnan(y),
-            ~jnp.isnan(y),
-        )
-        now = filter.estimate(now, list(states))
+        kernel, is_last = choose(index < length, kernel, first), index >= length - 1
+        own = Belief(kernel.gain @ later.mean, kernel.left.plus(through(kernel.gain, later.spread)))
+        own = choose(is_last, unmoved(kernel), own)
+        smoothed = _moved(own, kernel.filtered.mean, kernel.filtered.spread.lower)
+        present, times = ~jnp.isnan(y), clock(model, index, *timeline[1:])
+        now = Step(model, smoothed, smoothed, index, timeline.u, *times, y, present, present)
+        now = filter.estimate(now.fail(kernel.spoilt & ~is_last, Fault.NEGATIVE_WEIGHT), [*states])
         status = choose(index < length, status.after(now.checks, index), status)
         shown = {"mean": now.estimate.mean, "cov": now.estimate.cov, **now.extras}
         shown = {name: value for name, value in shown.items() if name in save}
-        return (smoothed, status), blank(shown, status.ok & (index < length))
+        earlier = _moved(own, kernel.shift, kernel.tilt)
+        return (earlier, status), blank(shown, status.ok & (index < length))
 
     first = jax.tree.map(lambda part: part[0], kernels)
     items = (jnp.arange(steps), data.ys, data.timeline, kernels)
-    (_, status), shown = lax.scan(step, (first[0], status), items, reverse=True)
+    (_, status), shown = lax.scan(step, (unmoved(first), status), items, reverse=True)
     return assemble(filter, save, status, total, final, saved | shown)
+
+
+def _smooth_one(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result:
+    filter, data = in_working_type(filter.in_factored_form(), data)
+    return constant_unless(is_healthy, lambda: _both_passes(filter, data, save))
 
 
 def smooth(
@@ -103,12 +137,14 @@ def smooth(
     """Estimate each state from the whole sequence. The arguments are those of `run`.
 
     `mean` and `cov` are smoothed, with the filter's own linearisations; the other fields come
-    from the forward pass. A run that fails anywhere has no smoothed estimate at all.
+    from the forward pass. A run that fails anywhere has no smoothed estimate at all. Both passes
+    carry the factored form, whatever the filter's `covariance`.
 
     A `Gate` rejects on the way forward. A constraint with `feedback="none"` is applied to the
     smoothed estimates. Fading and feedback are refused: after them the filter's covariances
     belong to no model that could be run backwards.
     """
+    check_filter(filter, "the filter to smooth with")
     data, runs = prepare(filter, prior, ys, inputs, times, lengths)
     if filter.reads_density:
         raise TypeError("smooth does not take KalmanBucy; use EKF on the same model, with R / dt")
@@ -120,4 +156,4 @@ def smooth(
             )
     return map_runs(
         _smooth_one, filter, data, as_save(save), runs=runs, plan=plan, advice=SAVE_LESS
-    )
+    ).labelled(ys, times)

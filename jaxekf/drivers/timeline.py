@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxekf.core.arrays import as_array, default_float, is_traced
+from jaxekf.core.arrays import as_times, default_float, is_traced
 from jaxekf.engine import PerRun
-from jaxekf.filters.base import as_inputs
+from jaxekf.filters.estimator import as_inputs
 
 
 class Timeline(NamedTuple):
@@ -31,14 +31,6 @@ def _intervals(times: Any) -> Any:
         raise ValueError(f"times must not decrease; they do at {where}")
     last = gaps[..., -1:] if gaps.size else library.zeros_like(times)
     return library.concatenate([gaps, last], axis=-1).astype(default_float())
-
-
-def as_times(times: Any) -> Any:
-    if isinstance(times, (list, tuple)) and not is_traced(times):
-        return as_array("times", np.asarray(times))  # a list must not be narrowed yet either
-    if getattr(getattr(times, "dtype", None), "kind", None) in ("M", "m"):
-        raise TypeError("times must be numbers; use (times - times[0]) / np.timedelta64(1, 's')")
-    return as_array("times", times)
 
 
 def make_timeline(inputs: Any, times: Any, steps: int, batched: bool) -> Timeline:
@@ -64,7 +56,7 @@ def make_timeline(inputs: Any, times: Any, steps: int, batched: bool) -> Timelin
     inputs = jax.tree.map(mark_input, as_inputs("inputs", inputs))
     if times is None:
         return Timeline(inputs, None, None)
-    times = as_times(times)
+    times = as_times("times", times)
     if times.shape[-1:] != (steps,) or times.ndim > 1 + batched:
         shapes = f"({steps},)" + (f" or (runs, {steps})" if batched else "")
         raise ValueError(f"times has shape {times.shape}; expected {shapes}")

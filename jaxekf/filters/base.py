@@ -1,21 +1,22 @@
-"""The stages that every filter is made of, and its public `init` and `step`."""
+"""The stages that every Gaussian filter is made of."""
 
-from typing import Any, ClassVar, Literal
+import copy
+from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from jaxekf.core import noise
-from jaxekf.core.aliases import Flag, Matrix, Scalar, Vector
-from jaxekf.core.arrays import as_array, as_floats, cast, one_of, warn_if_narrowed, working_dtype
-from jaxekf.core.continuous import ContinuousModel
-from jaxekf.core.covariance import Factored, Full
-from jaxekf.core.gaussian import Belief, Gaussian, check_prior
+from jaxekf.core.aliases import Flag, Mask, Matrix, Scalar, StateVector, Vector
+from jaxekf.core.arrays import one_of
+from jaxekf.core.covariance import Audited, Carried, Factored, Full, Screened
+from jaxekf.core.gaussian import Belief, Gaussian
 from jaxekf.core.linearization import Linearization
 from jaxekf.core.model import BaseModel, check_model
 from jaxekf.core.status import Fault, Status
-from jaxekf.filters.record import FilterState, Record, StepInfo
+from jaxekf.filters.estimator import BuiltIn, clock
+from jaxekf.filters.inputs import Inputs
+from jaxekf.filters.record import FilterState, Record
 from jaxekf.transforms.base import Sizes, Step, Transform
 
 Form = Literal["auto", "full", "factored"]
@@ -25,24 +26,17 @@ def _not_finite(belief: Belief) -> Flag:
     # A factor's pivots are cheaper than its variances, and go bad with them.
     spread = belief.spread
     sizes = spread.pivots if isinstance(spread, Factored) else spread.variances
-    return ~jnp.isfinite(belief.mean.sum() + sizes.sum())
+    # The factor keeps the sum of a vague prior's variances from overflowing.
+    return ~jnp.isfinite(belief.mean.sum() + sizes @ jnp.full_like(sizes, 2.0**-8))
 
 
-def as_inputs(name: str, inputs: Any) -> Any:
-    """Inputs as arrays: one, or a dictionary or named tuple of them."""
-
-    def is_array(part: Any) -> bool:
-        return type(part) in (list, tuple)
-
-    return jax.tree.map(lambda part: as_array(name, part), inputs, is_leaf=is_array)
-
-
-class Filter(eqx.Module):
-    """The base of all filters: `init` and `step`, written for one run."""
+class Filter(BuiltIn):
+    """The base of the Gaussian filters: `init` and `step`, written for one run."""
 
     model: BaseModel
     transforms: tuple[Transform, ...]
     covariance: str = eqx.field(static=True)
+    screened: bool = eqx.field(static=True, repr=False)
 
     # Whether R is the density of white noise, so that a sample over dt has the covariance R / dt.
     reads_density: ClassVar[bool] = False
@@ -57,48 +51,29 @@ class Filter(eqx.Module):
                 )
         self.model, self.transforms = model, transforms
         self.covariance = one_of("covariance", covariance, ("auto", "full", "factored"))
+        self.screened = False
 
-    def init(self, prior: Gaussian, u: Any = None) -> FilterState:
-        """The state before the first measurement.
+    def _with(self, **static: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(static)
+        return changed
 
-        An example input `u` is needed only if a transform must know the number of measurements,
-        R does not show it, and h uses its input.
-        """
-        check_prior(prior, one_run=True)
-        warn_if_narrowed(prior)
-        return _init(self, prior, as_inputs("u", u))
+    def quick(self, dtype: Any = None) -> Self:
+        stays = self.covariance == "factored" or (self.covariance == "auto" and dtype == "float32")
+        return self if stays or self.screened else self._with(screened=True)
 
-    def step(
-        self, state: FilterState, y: Any, u: Any = None, t: Any = None, dt: Any = None
-    ) -> tuple[FilterState, StepInfo]:
-        """Take in `y` and predict the next step. Returns the new state and this step's report.
+    def in_factored_form(self) -> Self:
+        return self._with(covariance="factored", screened=False)
 
-        Args:
-            y: the measurement; NaN marks a missing component.
-            u: the input.
-            t: the time; by default the number of the step.
-            dt: for a `ContinuousModel`, the time until the next step; by default the model's.
-        """
-        y, u = as_floats("y", y), as_inputs("u", u)
-        warn_if_narrowed(y, u)
-        t, dt = (None if time is None else as_array("t", time) for time in (t, dt))
-        return _step(self, state, y, u, t, dt)
+    def _form(self, dtype: Any) -> type[Carried]:
+        if self.screened and (self.covariance == "full" or dtype != "float32"):
+            return Screened
+        return Audited if self.covariance == "full" else Factored
 
-    def start(self, prior: Gaussian, u: Any) -> FilterState:
-        """`init`, for a filter and prior that are already cast to the working type."""
-        x, model = prior.mean, self.model
-        factored = self.covariance == "factored" or (
-            self.covariance == "auto" and x.dtype == "float32"
-        )
-        form, given, index = (
-            Factored if factored else Full,
-            Full.symmetrised(prior.cov),
-            jnp.asarray(0),
-        )
-        valid = given.is_valid()
-        for name, source in (("Q", model.Q), ("R", model.R)):
-            if not noise.varies(source):
-                valid &= noise.evaluate(name, source, x, None, None).is_valid()
+    def start(self, prior: Gaussian, u: Any, key: Any = None) -> FilterState:
+        x, model, index = prior.mean, self.model, jnp.asarray(0)
+        form, given = self._form(x.dtype), Full.symmetrised(prior.cov)
+        valid = given.is_valid() & model.constant_noises_are_valid(x)
 
         def count_measurements() -> int:
             return noise.stated_size(model.R) or len(model.output(x, u, index))
@@ -112,19 +87,30 @@ class Filter(eqx.Module):
     def advance(
         self, state: FilterState, y: Vector, u: Any, t: Any, dt: Scalar | None, gaps: bool = True
     ) -> tuple[FilterState, Record]:
-        """`step`, for arguments that are already cast, with a record that is read on demand."""
         t, dt = clock(self.model, state.index, t, dt)
         belief, states = state.belief, list(state.transforms)
         present = ~jnp.isnan(y) if gaps else jnp.ones(y.shape, bool)
-        step = Step(self.model, belief, belief, state.index, u, t, dt, y, present, present)
-        for given in jax.tree.leaves((u, t)):
-            if jnp.issubdtype(given.dtype, jnp.floating):
-                step = step.fail(~jnp.isfinite(given).all(), Fault.NONFINITE_INPUT)
+        inputs = Inputs.of(self.model, belief.mean, u, t)
+        step = Step(
+            self.model,
+            belief,
+            belief,
+            state.index,
+            u,
+            t,
+            dt,
+            y,
+            present,
+            present,
+            filled=inputs.filled,
+        )
         step = step.fail(jnp.isinf(y).any(), Fault.INFINITE_MEASUREMENT)
         step = step.fail(_not_finite(belief), Fault.NONFINITE_STATE)
         measured, step, predicted = self._cycle(step, states)
 
-        status = state.status.after(step.checks, state.index)
+        bad_input = inputs.spoil(self._usable(measured)) | ~jnp.isfinite(t)
+        checks = ((bad_input, Fault.NONFINITE_INPUT), *step.checks)
+        status = state.status.after(checks, state.index)
         # A fault of the prediction belongs to the step that it predicts.
         ahead = step.transition.checks
         if dt is not None:
@@ -147,11 +133,21 @@ class Filter(eqx.Module):
     def _gain(self, record: Record) -> Matrix:
         return record.gain_for(record.innovation_cov)
 
+    def _output_about(self, step: Step, x: StateVector, elapsed: Any = None) -> Linearization:
+        t = step.t if elapsed is None else step.t + elapsed
+        return self.model.linearize_output(x, step.u, t, step.filled)
+
     def _linearize_output(self, step: Step) -> Linearization:
-        return self.model.linearize_output(step.belief.mean, step.u, step.t)
+        return self._output_about(step, step.belief.mean)
 
     def _linearize_transition(self, step: Step) -> Linearization:
-        return self.model.linearize_transition(step.belief, step.u, step.t, step.dt)
+        return self.model.linearize_transition(step.belief, step.filled, step.t, step.dt)
+
+    def _usable(self, step: Step) -> Mask:
+        """The components that are present, and whose variance is not infinite."""
+        if isinstance(step.belief.spread, Screened) and not noise.varies(self.model.R):
+            return step.present  # it costs nothing to leave this rare case to the alarm
+        return step.present & noise.is_finite(step.output.noise)
 
     def _measure(self, step: Step, states: list[Any]) -> Step:
         """Linearise h and call the `before_update` hooks."""
@@ -162,6 +158,9 @@ class Filter(eqx.Module):
                 "ys must be (steps, m) or (runs, steps, m): is it transposed, or a batch without "
                 "its last axis? Measurements and the prior's mean must be flat, not columns."
             )
+        observed = step.observed & self._usable(step)
+        checks = noise.checks(self.model.R, noise.restricted(step.output.noise, observed))
+        step = step.replace(observed=observed, checks=step.checks + checks)
         for i, transform in enumerate(self.transforms):
             before = step.belief
             states[i], step = transform.before_update(states[i], step)
@@ -195,33 +194,6 @@ class Filter(eqx.Module):
         return step, Belief(mean, belief.spread.mapped(transition.operator, *transition.noises))
 
 
-def clock(model: BaseModel, index: Any, t: Any, dt: Any) -> tuple[Any, Any]:
-    """The time of a step and, in continuous time, the interval to the next."""
-    if not isinstance(model, ContinuousModel):
-        return index if t is None else t, None
-    if dt is None and model.dt is None:
-        raise ValueError("a ContinuousModel needs times=, or the spacing dt= of its measurements")
-    dt = model.dt if dt is None else dt
-    return index.astype(dt.dtype) * dt if t is None else t, dt
-
-
 def check_filter(filter: Any, name: str = "filter") -> None:
     if not isinstance(filter, Filter):
-        raise TypeError(f"{name} must be a filter, such as EKF(model); got {type(filter).__name__}")
-
-
-@eqx.filter_jit
-def _init(filter: Filter, prior: Gaussian, u: Any) -> FilterState:
-    filter, prior, u = cast((filter, prior, u), working_dtype(prior))
-    return filter.start(prior, u)
-
-
-@eqx.filter_jit
-def _step(
-    filter: Filter, state: FilterState, y: Any, u: Any, t: Any, dt: Any
-) -> tuple[FilterState, StepInfo]:
-    dtype = state.mean.dtype
-    filter, y, u, t = cast((filter, jnp.atleast_1d(y), u, t), dtype)
-    with jax.default_matmul_precision("highest"):
-        state, record = filter.advance(state, y, u, t, None if dt is None else dt.astype(dtype))
-        return state, record.info()
+        raise TypeError(f"{name} must be a filter, such as EKF or UKF; got {type(filter).__name__}")

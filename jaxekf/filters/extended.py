@@ -27,7 +27,8 @@ class EKF(Filter):
         iterations: Gauss-Newton steps of the update. Each starts from the same prediction with
             h linearised at the last result, and the last gives the innovation and likelihood.
         covariance: "full" carries P, and "factored" its UD factors, which keep their digits.
-            "auto" is "factored" in float32 and "full" in float64.
+            "auto" gives the factored form's result. In float64, `run` and studies try P first,
+            and repeat the runs in which it might have lost digits.
 
     >>> from jaxekf import Fade, Model
     >>> ekf = EKF(Model(lambda x, u, t: x, lambda x, u, t: x, 1, 1), Fade(1.02))
@@ -47,7 +48,7 @@ class EKF(Filter):
 
     def _iterate(self, step: Step) -> Step:
         def about(x: StateVector) -> Step:
-            return step.replace(output=self.model.linearize_output(x, step.u, step.t))
+            return step.replace(output=self._output_about(step, x))
 
         def gauss_newton(x: StateVector, _: None) -> tuple[StateVector, None]:
             return step.belief.mean + about(x).update.shift, None

@@ -1,6 +1,7 @@
 """The extended Kalman-Bucy filter."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ class KalmanBucy(Filter):
         dx̂/dt = f(x̂) + K (y - h(x̂)),  dP/dt = A P + P Aᵀ + Q - K R Kᵀ,  K = P Cᵀ R⁻¹
 
     `ys[k]` is held from `times[k]` to the next time, so `mean[k]` uses `ys[:k]`. The equations
-    are split into their measuring and their moving part, taken in turn `substeps` times. That is
+    are split into their measuring and their moving part, taken in turn in each substep. That is
     of second order, and keeps P positive definite at any step size. The innovation, NIS and
     likelihood are those of `ys[k]` as one sample of covariance R / dt. Constraints act at each
     of the times. Fading is refused.
@@ -41,7 +42,7 @@ class KalmanBucy(Filter):
         if not isinstance(model, ContinuousModel):
             raise TypeError("KalmanBucy needs a ContinuousModel; for a Model use EKF")
         if model.solver is not None:
-            raise ValueError("KalmanBucy takes fixed substeps; to use a solver, use EKF")
+            raise ValueError("KalmanBucy takes its own steps; to use a solver, use EKF")
         for transform in transforms:
             if transform.uses("before_predict"):
                 raise TypeError(
@@ -51,7 +52,7 @@ class KalmanBucy(Filter):
 
     def _sampled(self, step: Step, x: StateVector, elapsed: Any, span: Scalar) -> Linearization:
         """h at `x`, with the noise of an average over `span`."""
-        output = self.model.linearize_output(x, step.u, step.t + elapsed)
+        output = self._output_about(step, x, elapsed)
         return replace(output, noise=multiplied(output.noise, linalg.reciprocal(span, span > 0)))
 
     def _linearize_output(self, step: Step) -> Linearization:
@@ -62,17 +63,20 @@ class KalmanBucy(Filter):
         """The measuring part over `span`, with h linearised halfway along it."""
 
         def update_about(x: StateVector) -> Any:
-            return step.replace(belief=belief, output=self._sampled(step, x, elapsed, span)).update
+            output = self._sampled(step, x, elapsed, span)
+            observed = step.observed & noise.is_finite(output.noise) & (span > 0)
+            return step.replace(belief=belief, output=output, observed=observed).update
 
         update = update_about(belief.mean + update_about(belief.mean).shift / 2)
         return Belief(belief.mean + update.shift, update.spread)
 
-    def _integrate(self, step: Step, substeps: int) -> Belief:
-        assert step.dt is not None
-        (drift, density), width = self.model.from_time(step.u, step.t), step.dt / substeps
+    def _advance(
+        self, step: Step, belief: Belief, begin: Any, span: Scalar, substeps: int
+    ) -> Belief:
+        (drift, density), width = self.model.from_time(step.filled, step.t), span / substeps
 
         def substep(belief: Belief, item: Any) -> tuple[Belief, None]:
-            start, x = item[0] * width, belief.mean
+            start, x = begin + item[0] * width, belief.mean
             moved, A = value_and_jacobian(
                 lambda x: integration.runge_kutta(drift, x, start, width), x
             )
@@ -84,26 +88,29 @@ class KalmanBucy(Filter):
 
         # The half steps that meet between two substeps are one whole.
         items = np.stack([np.arange(substeps), [*[1] * (substeps - 1), 0.5]], 1).astype(width.dtype)
-        return lax.scan(substep, self._absorb(step, step.belief, 0 * width, width / 2), items)[0]
+        return lax.scan(substep, self._absorb(step, belief, begin, width / 2), items)[0]
 
     def _cycle(self, step: Step, states: list[Any]) -> tuple[Step, Step, Belief]:
         assert step.dt is not None
         step = self.estimate(step.replace(observed=step.observed & (step.dt > 0)), states)
-        measured, model = self._measure(step, states), self.model
-        x, predicted = measured.belief.mean, self._integrate(measured, model.substeps)
-        Q = model.process_noise(x, step.u, step.t)
-        checks = noise.checks(model.Q, Q)
-        if model.tolerance is not None:
-            coarse = self._integrate(measured, model.substeps // 2)
-            accurate = integration.agree(
-                measured.belief, predicted, coarse, model.tolerance, order=2
-            )
-            checks += ((~accurate, Fault.INACCURATE_INTEGRATION),)
-        drift = value_and_jacobian(lambda x: model.drift(x, step.u, step.t), x)
+        measured, model, u = self._measure(step, states), self.model, step.filled
+        predicted, accurate, _ = model.control._replace(order=2).integrate(
+            partial(self._advance, measured),
+            lambda belief: (belief.mean, belief.spread.variances),
+            measured.belief,
+            jnp.asarray(step.dt),
+        )
+        x, Q = measured.belief.mean, model.process_noise(measured.belief.mean, u, step.t)
+        checks = (*noise.checks(model.Q, Q), (~accurate, Fault.INACCURATE_INTEGRATION))
+        drift = value_and_jacobian(lambda x: model.drift(x, u, step.t), x)
         final = self._update(measured).replace(
             transition=Linearization(x, *drift, Q, checks=checks)
         )
-        return measured, final, predicted
+        return (
+            measured,
+            final,
+            Belief(jnp.where(accurate, predicted.mean, jnp.nan), predicted.spread),
+        )
 
     def _gain(self, record: Record) -> Matrix:
         step = record.measured

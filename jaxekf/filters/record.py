@@ -1,19 +1,20 @@
 """What a step leaves behind: the state that is carried, and what can be reported."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxekf.core.aliases import Count, Matrix, Scalar, StateMatrix, StateVector, Vector
-from jaxekf.core.covariance import Full
+from jaxekf.core.covariance import Carried, Full
 from jaxekf.core.gaussian import Belief
+from jaxekf.core.linalg import among
 from jaxekf.core.status import Status
-from jaxekf.core.update import among, total_noise
-from jaxekf.transforms.base import Step
+from jaxekf.core.update import total_noise
+from jaxekf.transforms.base import Pinned, Step
 
 
 class FilterState(eqx.Module):
@@ -34,7 +35,10 @@ class FilterState(eqx.Module):
 
 
 class StepInfo(eqx.Module):
-    """All that `step` reports. The fields are those of `Result`, for one step."""
+    """All that `step` reports. The fields are those of `Result`, for one step.
+
+    What an estimator does not have, such as a particle filter's gain, is None.
+    """
 
     mean: StateVector
     cov: StateMatrix
@@ -53,34 +57,93 @@ class StepInfo(eqx.Module):
     extras: dict[str, Any]
 
 
+QUANTITIES = tuple(name for name in StepInfo.__annotations__ if name not in ("status", "extras"))
+
+
+class Report:
+    """A finished step of any estimator. Each of `QUANTITIES` is an attribute, or None."""
+
+    status: Status
+    mean: Any
+    spread: Any  # the covariance in the form that is carried, or None
+    pinned: Any
+    extras: Any
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    @property
+    def cov(self) -> StateMatrix | None:
+        return None if self.spread is None else self.spread.matrix
+
+    @property
+    def offered(self) -> tuple[str, ...]:
+        return (*QUANTITIES, *self.extras)
+
+    def read(self, name: str) -> Any:
+        """A field of `StepInfo` or an extra, and NaN once the run has failed."""
+        if (value := self.extras[name] if name in self.extras else getattr(self, name)) is None:
+            return None
+        is_float = jnp.issubdtype(value.dtype, jnp.floating)
+        return jnp.where(self.status.ok, value, jnp.nan if is_float else jnp.zeros_like(value))
+
+    def info(self) -> StepInfo:
+        extras = {name: self.read(name) for name in self.extras}
+        return StepInfo(
+            **{name: self.read(name) for name in QUANTITIES}, status=self.status, extras=extras
+        )
+
+
 @dataclass(frozen=True)
-class Record:
-    """A finished step. Its quantities are worked out only when they are read."""
+class Summary(Report):
+    """The report of an estimator that is no single Gaussian filter."""
+
+    status: Status
+    spread: Carried | None
+    quantities: Mapping[str, Any]
+    extras: Mapping[str, Any]
+    pinned: Pinned | None = None
+
+    @classmethod
+    def of(cls, status: Status, spread: Carried | None, fields: Mapping[str, Any]) -> "Summary":
+        known = {name: value for name, value in fields.items() if name in QUANTITIES}
+        return cls(status, spread, known, {n: v for n, v in fields.items() if n not in known})
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in QUANTITIES:
+            raise AttributeError(name)
+        return self.quantities.get(name)
+
+    @property
+    def offered(self) -> tuple[str, ...]:
+        return tuple(n for n in super().offered if n in self.extras or getattr(self, n) is not None)
+
+
+@dataclass(frozen=True)
+class Record(Report):
+    """A filter's report. Its quantities are worked out only when they are read."""
 
     measured: Step  # just before the update
     final: Step
     status: Status
     gain_of: Callable[["Record"], Matrix]  # each filter's equations have their own K
 
-    def read(self, name: str) -> Any:
-        """A field of `StepInfo` or an extra, and NaN once the run has failed."""
-        value = self.final.extras[name] if name in self.final.extras else getattr(self, name)
-        is_float = jnp.issubdtype(value.dtype, jnp.floating)
-        return jnp.where(self.status.ok, value, jnp.nan if is_float else jnp.zeros_like(value))
+    @property
+    def spread(self) -> Carried:
+        return self.final.estimate.spread
 
-    def info(self) -> StepInfo:
-        extras = {name: self.read(name) for name in self.final.extras}
-        return StepInfo(
-            **{name: self.read(name) for name in QUANTITIES}, status=self.status, extras=extras
-        )
+    @property
+    def pinned(self) -> Pinned | None:
+        return self.final.pinned
+
+    @property
+    def extras(self) -> Mapping[str, Any]:
+        return self.final.extras
 
     @property
     def mean(self) -> StateVector:
         return self.final.estimate.mean
-
-    @property
-    def cov(self) -> StateMatrix:
-        return self.final.estimate.cov
 
     @property
     def predicted_mean(self) -> StateVector:
@@ -132,6 +195,3 @@ class Record:
     @property
     def C(self) -> Matrix:
         return self.measured.output.jacobian
-
-
-QUANTITIES = tuple(name for name in StepInfo.__annotations__ if name not in ("status", "extras"))

@@ -6,34 +6,85 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxekf.core.aliases import Count, StateVector, Vector
+from jaxekf.core import integration, linalg
+from jaxekf.core.aliases import Count, Scalar, StateVector, Vector
 from jaxekf.core.continuous import ContinuousModel
 from jaxekf.core.functions import depends_on
+from jaxekf.core.gradients import by_jacobian
+from jaxekf.core.linearization import value_and_jacobian
 from jaxekf.drivers.timeline import Timeline
 from jaxekf.simulation.roots import root_of
+
+# The default steps serve while each spans no more than this many time constants, and while they
+# meet this tolerance on the drift alone. Stored studies rest on those steps, so both are lenient.
+_LONGEST_PLAIN, _PLAIN_TOLERANCE = 1 / 3, 0.02
+_LONGEST_REFINED = 0.1
 
 
 def diffuse(
     model: ContinuousModel, x: StateVector, now: Timeline, draw: Callable[[int, Count], Vector]
 ) -> StateVector:
     """The state after `now.dt`. `draw(size, substep)` gives a substep's standard noise."""
-    (drift, density), width = model.from_time(now.u, now.t), now.dt / model.substeps
+    drift, density = model.from_time(now.u, now.t)
     if model.scheme is None and depends_on(lambda x: density(x, 0).matrix, x):
         raise ValueError(
             'Q depends on x, so the equation has two readings. Give the plant scheme="euler" '
             "for Itô's, or scheme=\"heun\" for Stratonovich's."
         )
 
-    def substep(x: StateVector, number: Count) -> tuple[StateVector, None]:
+    def kick(x: StateVector, number: Count, width: Scalar) -> tuple[Scalar, Callable[..., Any]]:
+        """A substep's start, and the noise that it adds at a state and time."""
         start = number.astype(x.dtype) * width
-        increment = jnp.sqrt(width) * draw(density(x, start).root().shape[1], number)
+        increment = linalg.safe_sqrt(width) * draw(density(x, start).root().shape[1], number)
+        return start, lambda x, elapsed: root_of(model.Q, density(x, elapsed)) @ increment
 
-        def change(x: StateVector, elapsed: Any) -> StateVector:
-            return width * drift(x, elapsed) + root_of(model.Q, density(x, elapsed)) @ increment
-
-        first = change(x, start)
+    def plain(x: StateVector, number: Count) -> tuple[StateVector, None]:
+        width = now.dt / model.substeps
+        start, noise = kick(x, number, width)
+        first = width * drift(x, start) + noise(x, start)
         if model.scheme == "euler":
             return x + first, None
-        return x + (first + change(x + first, start + width)) / 2, None
+        second = width * drift(x + first, start + width) + noise(x + first, start + width)
+        return x + (first + second) / 2, None
 
-    return lax.scan(substep, x, jnp.arange(model.substeps, dtype="int32"))[0]
+    end = lax.scan(plain, x, jnp.arange(model.substeps, dtype="int32"))[0]
+    if model.control.most_steps is None:
+        return end
+    count = _steps_needed(model, x, now)
+    width, refines = now.dt / count, (count > model.substeps) & (count <= model.control.most_steps)
+
+    def refined(carry: tuple[StateVector, Count]) -> tuple[StateVector, Count]:
+        """Runge and Kutta's step, with the noise as a steady push."""
+        x, number = carry
+        start, noise = kick(x, number, width)
+
+        def pushed(here: StateVector, elapsed: Any) -> StateVector:
+            push = noise(x, start) if model.scheme == "euler" else noise(here, elapsed)
+            return drift(here, elapsed) + push / width
+
+        return integration.runge_kutta(pushed, x, start, width), number + 1
+
+    def goes_on(carry: tuple[StateVector, Count]) -> Any:
+        return refines & (carry[1].astype(x.dtype) < count)
+
+    fine = by_jacobian(lambda: lax.while_loop(goes_on, refined, (x, jnp.int32(0)))[0])
+    return jnp.where(refines, fine, jnp.where(count <= model.substeps, end, jnp.nan))
+
+
+def _steps_needed(model: ContinuousModel, x: StateVector, now: Timeline) -> Scalar:
+    """Infinite if the drift cannot be followed."""
+    x, now = lax.stop_gradient((x, now))
+    drift, density = model.from_time(now.u, now.t)
+    variances = now.dt * density(x, 0).variances
+    path = model.control._replace(tolerance=_PLAIN_TOLERANCE).integrate(
+        lambda *piece: integration.advance_state(drift, *piece), lambda x: (x, variances), x, now.dt
+    )
+    # A path at rest hides how fast the noise decays. The powers of A show it, free of units.
+    A = jnp.abs(value_and_jacobian(lambda x: drift(x, 0), x)[1] * now.dt)
+    A = jnp.where(jnp.isfinite(A), A, 0)
+    cycles = ((A @ A) * (A @ A).T).sum(1).max(), ((A @ A) * A.T).sum(1).max()
+    rate = jnp.maximum(jnp.sqrt(jnp.sqrt(cycles[0])), jnp.exp(jnp.log(cycles[1]) / 3))
+    suffices = (path.finest == 1) & (rate <= _LONGEST_PLAIN * model.substeps)
+    count = jnp.ceil(jnp.maximum(rate / _LONGEST_REFINED, 4 * model.substeps / path.finest))
+    count = jnp.where(path.accurate, jnp.where(suffices, model.substeps, count), jnp.inf)
+    return lax.stop_gradient(count)

@@ -14,7 +14,7 @@ from jaxekf.core.covariance import Full
 from jaxekf.core.functions import call, call_for_vector
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.drivers.timeline import Timeline
-from jaxekf.filters.base import clock
+from jaxekf.filters.estimator import clock
 from jaxekf.simulation.diffusion import diffuse
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.options import of_filter

@@ -11,7 +11,7 @@ from jaxekf.core.aliases import Flag, StateVector, Vector
 from jaxekf.core.arrays import cast
 from jaxekf.core.functions import call
 from jaxekf.core.model import BaseModel
-from jaxekf.filters.base import as_inputs
+from jaxekf.filters.estimator import as_inputs
 from jaxekf.simulation.options import explained
 from jaxekf.simulation.plant import Plant, PlantStep
 

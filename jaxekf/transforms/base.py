@@ -53,6 +53,7 @@ class Step:
     output: Linearization = field(default=None)  # type: ignore[assignment]
     transition: Linearization = field(default=None)  # type: ignore[assignment]
     pinned: Pinned | None = None
+    filled: Any = None  # `u` for the model's functions, without the gaps that do not matter
     checks: tuple[tuple[Flag, Fault], ...] = ()
     extras: Mapping[str, Any] = field(default_factory=dict)
 

@@ -27,7 +27,7 @@ class Gate(Transform):
     def before_update(self, state: None, step: Step) -> tuple[None, Step]:
         limit = chi_square.quantile(self.probability, step.update.dof, len(step.y))
         # A broken h or a singular S is for the update to report; it makes no outlier.
-        faulty = jnp.stack([failed for failed, _ in step.update.checks[:2]]).any()
+        faulty = jnp.stack([failed for failed, _ in step.update.checks]).any()
         rejected = (step.update.nis > limit) & ~faulty
         step = step.replace(observed=step.observed & ~rejected)
         return state, step.record("rejected", rejected, jnp.logical_or)

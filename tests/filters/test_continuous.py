@@ -34,7 +34,8 @@ def test_random_walk_at_irregular_times_in_float32(float32, offset, kind):
 
 
 def test_traced_times_that_decrease_set_the_status():
-    status = jax.jit(lambda times: jx.run(jx.EKF(spring()), PRIOR, np.ones(3), times=times).status)(
+    ekf = jx.EKF(ContinuousModel(identity, first, 1, 1), covariance="factored")
+    status = jax.jit(lambda times: jx.run(ekf, PRIOR, np.ones(3), times=times).status)(
         jnp.array([0, 0.2, 0.1])
     )
     assert (status.code, status.step) == (Fault.DECREASING_TIME, 2)
@@ -81,7 +82,7 @@ def test_a_stiff_model_is_reported_and_a_solver_handles_it():
             jx.EKF(linear(stiff, H, Q, 1, ContinuousModel, dt=0.5, **options)), PRIOR, [np.nan] * 2
         )
 
-    assert predict().status.code == Fault.INACCURATE_INTEGRATION
+    assert predict(substeps=8).status.code == Fault.INACCURATE_INTEGRATION
     out, A = predict(solver=diffrax.Kvaerno5()), linalg.expm(0.5 * stiff)
     steady = linalg.solve_continuous_lyapunov(stiff, -Q)
     close(out.mean[1], A @ PRIOR.mean, 1e-2)
@@ -135,7 +136,9 @@ def test_kalman_bucy_takes_constraints_and_has_gradients():
     def last(R):
         model = ContinuousModel(lambda x, u, t: F @ x, first, Q, R, dt=0.05, substeps=4)
         return jx.run(
-            jx.KalmanBucy(model, jx.Project(jx.LinearEquality([1, 1], 1))), PRIOR, np.zeros(10)
+            jx.KalmanBucy(model, jx.Project(jx.LinearEquality([1, 1], 1)), covariance="factored"),
+            PRIOR,
+            np.zeros(10),
         ).mean[-1]
 
     close(last(1.0).sum(), 1)

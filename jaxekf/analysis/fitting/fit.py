@@ -1,23 +1,27 @@
 """Maximum likelihood."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxekf.analysis.fitting.parameters import Free, Parameters, value_and_gradient
-from jaxekf.core.aliases import Scalar, Vector
+from jaxekf.core.aliases import Flag, Scalar, Vector
 from jaxekf.core.arrays import as_count, as_setting, working_dtype
 from jaxekf.core.gaussian import Gaussian
+from jaxekf.core.status import Status
 from jaxekf.core.tables import Table, Tabular, number
 from jaxekf.drivers.dataset import Dataset, in_working_type, prepare
+from jaxekf.drivers.retry import suspect
 from jaxekf.drivers.run import forward, run_one
-from jaxekf.engine import Plan, Summed, map_runs
+from jaxekf.engine import PerRun, Plan, Summed, map_runs
 from jaxekf.filters.base import Filter
 
-_PATIENCE = 30
+_MOST_LISTED = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,6 +34,7 @@ class Fit(Tabular):
             log-likelihood; they are 0 for frozen entries, and NaN where there is no strict maximum.
         converged: whether a Newton step could gain less than the tolerance at a strict maximum.
         message: why it stopped.
+        left_out: the numbers of the runs in which the filter fails, and which did not count.
     """
 
     filter: Filter
@@ -40,6 +45,7 @@ class Fit(Tabular):
     converged: bool
     iterations: int
     message: str
+    left_out: tuple[int, ...] = ()
 
     def tables(self) -> Sequence[Table]:
         rows = [
@@ -55,27 +61,51 @@ class Fit(Tabular):
         return [Table(title, ["parameter", "value", "standard error"], rows, [self.message])]
 
 
-def _loss(vector: Vector, parameters: Parameters, filter: Filter, data: Dataset) -> Summed:
+def _loss(
+    vector: Vector, parameters: Parameters, filter: Filter, data: Dataset, counts: Flag
+) -> Summed:
     filter, data = in_working_type(filter, data)
 
-    def loss(vector: Vector) -> Scalar:
+    def loss(vector: Vector) -> tuple[Scalar, Flag]:
         moved, prior = parameters.apply(vector, filter, data.prior)
-        return -forward(moved, data._replace(prior=prior), lambda *_: None)[1]
+        status, total, *_ = forward(moved, data._replace(prior=prior), lambda *_: None)
+        if total is None:
+            raise TypeError(f"fit needs a log-likelihood, and {type(filter).__name__} gives none")
+        return -total, suspect(status)
 
-    return Summed(value_and_gradient(loss, vector))
+    (value, lost), gradient = value_and_gradient(loss, vector, has_aux=True)
+    return Summed(
+        [jnp.where(counts, part, 0) for part in (value, gradient, lost.astype(value.dtype))]
+    )
 
 
-def _inverse(hessian: np.ndarray, gradient: np.ndarray) -> np.ndarray | None:
-    """None unless it is clearly positive definite."""
-    curvatures = np.diagonal(hessian)
-    with np.errstate(all="ignore"):
-        scale = np.outer(np.sqrt(curvatures), np.sqrt(curvatures))
-        unit, steps = hessian / scale, np.abs(gradient) / curvatures
-    # Just beside a flat ridge, what is left of the gradient passes for curvature along it.
-    least = np.finfo(gradient.dtype).eps ** (1 / 3) + 3 * steps[steps < 0.01].max(initial=0)
-    if not np.isfinite(unit).all() or np.linalg.eigvalsh(unit)[0] < least:
-        return None
-    return np.linalg.inv(unit) / scale
+class _Likelihood:
+    """The negative log-likelihood of a fixed set of runs, so that none can gain by failing."""
+
+    def __init__(
+        self, parameters: Parameters, filter: Filter, data: Dataset, runs: int | None, plan: Plan
+    ) -> None:
+        self._parameters, self._careful, self._data = parameters, filter, data
+        self._filter = filter.quick(working_dtype(data.prior, data.ys))
+        self._runs, self._plan = runs, plan
+        self.counted = np.ones(() if runs is None else runs, bool)
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        counted = self.counted if self._runs is None else PerRun(self.counted)
+        arguments = (point, self._parameters, self._filter, self._data, counted)
+        value, gradient, lost = map(
+            np.asarray, map_runs(_loss, *arguments, runs=self._runs, plan=self._plan)
+        )
+        if lost and self._filter is not self._careful:
+            self._filter = self._careful
+            return self(point)
+        usable = np.isfinite(value) and np.isfinite(gradient).all()
+        return (float(value), gradient) if usable else (np.inf, np.full_like(gradient, np.nan))
+
+    def status(self, point: np.ndarray) -> Status:
+        filter, prior = self._parameters.apply(point, self._careful, self._data.prior)
+        data = self._data._replace(prior=prior)
+        return map_runs(run_one, filter, data, (), runs=self._runs, plan=self._plan).status
 
 
 def fit(
@@ -94,6 +124,9 @@ def fit(
     plan: Plan = "auto",
 ) -> Fit:
     """Maximise the filter's log-likelihood, summed over the runs of a batch.
+
+    Runs that fail at the start and still at the end are left out, with a warning. All others count
+    throughout: values at which one of them fails are never chosen.
 
     Args:
         free: the parameters to fit, as paths: "Q", "R", "f.rate" (a field of an Equinox module),
@@ -115,7 +148,7 @@ def fit(
     """
     import optax  # slow to import, and only needed here
 
-    from jaxekf.analysis.fitting.minimize import Stepper, curvature, remembering
+    from jaxekf.analysis.fitting.minimize import descend
 
     data, runs = prepare(filter, prior, ys, inputs, times, lengths)
     parameters, dtype = (
@@ -128,65 +161,36 @@ def fit(
         tolerance = 1e-8 if dtype == np.float64 else 1e-3
     as_setting("tolerance", tolerance, "a positive number", lambda v: v > 0)
 
-    @remembering
-    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = map(
-            np.asarray, map_runs(_loss, point, parameters, filter, data, runs=runs, plan=plan)
+    loss, best = _Likelihood(parameters, filter, data, runs, plan), np.zeros(parameters.size, dtype)
+    if not np.isfinite(loss(best)[0]):
+        status = loss.status(best)
+        loss.counted = np.asarray(status.ok)
+        if not loss.counted.any() or not np.isfinite(loss(best)[0]):
+            cause = "its gradient is not finite" if loss.counted.any() else str(status)
+            raise ValueError(f"the filter must work at the starting values: {cause}")
+    optimizer, iterations, done = optimizer or optax.lbfgs(), as_count("iterations", iterations), 0
+    while True:
+        found = descend(loss, best, optimizer, iterations, tolerance)
+        best, done, counted = found.point, done + found.iterations, loss.counted
+        # Runs that failed only at worse values join in.
+        loss.counted = (
+            counted if counted.all() else counted | np.asarray((status := loss.status(best)).ok)
         )
-        usable = np.isfinite(value) and np.isfinite(gradient).all()
-        return (float(value), gradient) if usable else (np.inf, np.full_like(gradient, np.nan))
-
-    def gain_left(point: np.ndarray) -> tuple[float, np.ndarray | None]:
-        gradient = objective(point)[1]
-        inverse = _inverse(curvature(objective, point), gradient)
-        return np.inf if inverse is None else float(gradient @ inverse @ gradient / 2), inverse
-
-    point = np.zeros(parameters.size, dtype)
-    best, lowest = point, objective(point)[0]
-    if not np.isfinite(lowest):
-        status = map_runs(run_one, filter, data, (), runs=runs, plan=plan).status
-        cause = "its gradient is not finite" if np.all(status.ok) else str(status)
-        raise ValueError(f"the filter must work at the starting values: {cause}")
-    stepper, stalled, done = Stepper(optimizer or optax.lbfgs(), point), 0, 0
-    for done in range(1, as_count("iterations", iterations) + 1):  # noqa: B007
-        point = stepper.step(objective, point)
-        value = objective(point)[0]
-        if not np.isfinite(value):
-            break
-        small = abs(lowest - value) < max(tolerance, 4 * np.finfo(dtype).eps * abs(value))
-        stalled = stalled + 1 if small else 0
-        best, lowest = (point, value) if value <= lowest else (best, lowest)
-        if stalled > _PATIENCE or (stalled % 10 == 1 and gain_left(best)[0] < tolerance):
+        if (loss.counted == counted).all() or not np.isfinite(loss(best)[0]):
             break
 
-    gain, inverse = gain_left(best)
-    converged = gain < max(tolerance, 4 * np.finfo(dtype).eps * abs(lowest))
-    if converged:
-        message = "Converged."
-    elif not np.isfinite(value):
-        message = (
-            "Not converged: the optimiser stepped to where the filter fails. Lower its learning "
-            "rate."
+    left_out, message = tuple(np.flatnonzero(~counted).tolist()), found.message
+    if left_out:
+        warnings.warn(f"fit left out the runs that fail. {status}", stacklevel=2)
+        listed = ", ".join(map(str, left_out[:_MOST_LISTED])) + ", …" * (
+            len(left_out) > _MOST_LISTED
         )
-    elif inverse is None:
-        message = (
-            "Not converged: this is no strict maximum. The data may not determine every free "
-            "parameter."
+        message += (
+            f" Left out {len(left_out):,} of {runs:,} runs, in which the filter fails: {listed}."
         )
-    else:
-        message = (
-            f"Not converged: about {gain:.2g} of log-likelihood is left to gain. Raise iterations."
-        )
-    slopes = jax.jacfwd(parameters.values)(best, filter, prior)
+    slopes, inverse = jax.jacfwd(parameters.values)(best, filter, prior), found.inverse_hessian
     inverse = np.full((len(best),) * 2, np.nan) if inverse is None else inverse
     errors = {name: np.sqrt(np.asarray(((J @ inverse) * J).sum(-1))) for name, J in slopes.items()}
     values = {name: np.asarray(v) for name, v in parameters.values(best, filter, prior).items()}
-    return Fit(
-        *parameters.apply(best, filter, prior),
-        values,
-        errors,
-        -lowest,
-        bool(converged),
-        done,
-        message,
-    )
+    fitted = parameters.apply(best, filter, prior)
+    return Fit(*fitted, values, errors, -found.value, found.converged, done, message, left_out)

@@ -171,9 +171,13 @@ class Parameters(eqx.Module):
         return root["filter"], root["prior"]
 
 
-def value_and_gradient(function: Any, vector: Vector) -> tuple[Any, Vector]:
+def value_and_gradient(function: Any, vector: Vector, has_aux: bool = False) -> tuple[Any, Vector]:
     """Forward mode for few parameters, since it stores no step; reverse mode for more."""
     if len(vector) > 3:
-        return jax.value_and_grad(function)(vector)
-    along = lambda direction: jax.jvp(function, (vector,), (direction,))  # noqa: E731
+        return jax.value_and_grad(function, has_aux=has_aux)(vector)
+
+    def along(direction: Vector) -> tuple[Any, Any]:
+        value, slope = jax.jvp(function, (vector,), (direction,))
+        return value, slope[0] if has_aux else slope
+
     return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(vector), dtype=vector.dtype))

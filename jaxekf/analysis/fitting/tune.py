@@ -16,6 +16,7 @@ from jaxekf.core.model import BaseModel
 from jaxekf.core.tables import Table, Tabular
 from jaxekf.engine import Summed, map_runs
 from jaxekf.filters.base import Filter
+from jaxekf.filters.estimator import check_estimator
 from jaxekf.simulation.experiment import Experiment, as_experiment
 from jaxekf.simulation.simulate import as_seed, run_numbers, run_range
 from jaxekf.studies.monte_carlo import monte_carlo
@@ -60,7 +61,7 @@ def _error(
         trial = run_trial(eqx.tree_at(lambda e: e.filters, experiment, (filter,)), seed, run, False)
         (outcome,) = trial.outcomes
         rms = jnp.sqrt(scored_sum(experiment, outcome.squares) / experiment.steps)
-        return jnp.where(outcome.status.ok & ~trial.escaped, rms, jnp.nan)
+        return jnp.where(outcome.status.ok & ~outcome.escaped, rms, jnp.nan)
 
     value, gradient = value_and_gradient(error, vector)
     usable = jnp.isfinite(value + gradient.sum())
@@ -101,6 +102,7 @@ def tune(
 
     experiment = as_experiment(plant, filter, prior, settings).with_one_filter("tune")
     (before,), iterations = experiment.filters, as_count("iterations", iterations)
+    check_estimator(before, "the filter to tune, which cannot depend on vary=,")
     parameters = Parameters(before, experiment.prior, free, positive)
     if any(part.path[0] == "prior" for part in parameters.parts):
         raise ValueError("tune changes the filter only; free cannot name the prior")
@@ -127,9 +129,13 @@ def tune(
         history.append(float(error / count))
         dropped += runs - int(count)
 
-        def objective(point: np.ndarray, known: Any = known) -> tuple[float, np.ndarray]:
-            error, gradient, count = known(point)  # as a logarithm, so that it has no units
-            return (np.log(error / count), gradient / error) if count else (np.inf, gradient)
+        def objective(
+            point: np.ndarray, known: Any = known, least: Any = count
+        ) -> tuple[float, np.ndarray]:
+            """Over the first error, so that it has no units. No step may gain by losing runs."""
+            error, gradient, count = known(point)
+            scale = max(count, 1) * history[0]
+            return error / scale if count >= least else np.inf, gradient / scale
 
         point = stepper.step(objective, point)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxekf.engine import PerRun, map_runs
-from jaxekf.filters.base import clock
+from jaxekf.filters.estimator import clock
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.plant import calm_plant
 

@@ -1,8 +1,4 @@
-"""The forms in which a covariance is held.
-
-A filter carries a `Full` or a `Factored` one. Transforms use only what both offer, so each
-transform serves both.
-"""
+"""What every form of a covariance offers, and the plain ones."""
 
 import abc
 from typing import Any, NamedTuple, Self
@@ -87,7 +83,7 @@ class Observation(NamedTuple):
     after: "Carried"
     gain: StateVector
     variance: Scalar  # cᵀ P c
-    precision: Scalar  # 1 / (cᵀ P c + r), or 0 if the measurement was not used
+    lost: Flag | bool = False  # whether rounding has spoilt these
 
 
 class Carried(Covariance):
@@ -108,16 +104,21 @@ class Carried(Covariance):
     @abc.abstractmethod
     def observe(self, row: StateVector, noise: Scalar, used: Flag) -> Observation: ...
 
+    def reviewed(self, before: Any, exact: Flag) -> tuple[Self, Flag]:
+        """Ends an update of `before`: the result, and whether rounding has spoilt it.
+
+        `exact` says whether one of the measurements had no noise.
+        """
+        return self, jnp.asarray(False)
+
     def plus(self, *noises: Covariance) -> Self:
         return self.mapped(None, *noises)
 
     def solve(self, right: Matrix) -> Matrix:
         """P⁻¹ right, by a generalised inverse where P is singular."""
         lower, pivots = self.factors()
-        inverse = linalg.reciprocal(pivots, pivots != 0)
-        return linalg.solve_unit_upper(
-            lower.T, inverse[:, None] * linalg.solve_unit_lower(lower, right)
-        )
+        whitened, pivots = linalg.solve_unit_lower(lower, right), pivots[:, None]
+        return linalg.solve_unit_upper(lower.T, linalg.divided(whitened, pivots, pivots != 0))
 
 
 class Full(Carried):
@@ -129,7 +130,7 @@ class Full(Carried):
 
     @classmethod
     def symmetrised(cls, matrix: StateMatrix) -> "Full":
-        return cls(linalg.mirror((matrix + matrix.T) / 2))
+        return cls(linalg.mirror(matrix / 2 + matrix.T / 2))  # the sum might overflow
 
     @property
     def matrix(self) -> StateMatrix:
@@ -160,66 +161,8 @@ class Full(Carried):
         small = len(row) <= linalg.MOST_UNROLLED
         cross = row @ (linalg.mirror(self.entries) if small else self.entries)
         variance = row @ cross
-        precision = linalg.reciprocal(variance + noise, used & (variance + noise > 0))
-        gain = cross * precision
-        after = Full(self.entries - jnp.outer(gain, cross))
-        return Observation(after, gain, variance, precision)
-
-
-class Factored(Carried):
-    """P = L diag(d) Lᵀ, the UD form with the states in reverse order.
-
-    No step subtracts variances, so small ones survive beside large ones. It has no square root,
-    so derivatives stay finite where P is singular.
-    """
-
-    lower: StateMatrix
-    pivots: StateVector
-
-    @classmethod
-    def of(cls, covariance: Covariance) -> "Factored":
-        factors = covariance.factors()
-        return cls(*(linalg.orthogonalize(*factors) if isinstance(covariance, Outer) else factors))
-
-    @property
-    def matrix(self) -> StateMatrix:
-        return Outer(self.lower, self.pivots).matrix
-
-    @property
-    def variances(self) -> StateVector:
-        return Outer(self.lower, self.pivots).variances
-
-    def factors(self) -> tuple[Matrix, Vector]:
-        return self.lower, self.pivots
-
-    def scaled(self, factor: StateVector) -> "Factored":
-        ratios = jnp.where(np.eye(len(factor), dtype=bool), 1, jnp.outer(factor, 1 / factor))
-        return Factored(ratios * self.lower, factor * factor * self.pivots)
-
-    def times(self, right: Any) -> Any:
-        return (self.lower * self.pivots) @ (self.lower.T @ right)
-
-    def mapped(self, linear: Any, *noises: Covariance) -> "Factored":
-        moved = self.lower if linear is None else linear @ self.lower
-        return Factored.of(combined(Outer(moved, self.pivots), *noises))
-
-    def observe(self, row: StateVector, noise: Scalar, used: Flag) -> Observation:
-        """Bierman's update: take in one column of L at a time, the last first."""
-
-        def absorb(carry: Any, part: Any) -> tuple[Any, Any]:
-            (variance, cross), (column, pivot, slope) = carry, part
-            before, weight = variance + noise, pivot * slope
-            variance = variance + weight * slope
-            after = variance + noise
-            shrink = jnp.where(used & (after > 0), before * linalg.reciprocal(after, after > 0), 1)
-            tilt = jnp.where(used, slope * linalg.reciprocal(before, before > 0), 0)
-            return (variance, cross + weight * column), (column - tilt * cross, pivot * shrink)
-
-        start = (jnp.zeros_like(noise), jnp.zeros_like(row))
-        parts = (self.lower.T, self.pivots, row @ self.lower)
-        (variance, cross), (columns, pivots) = linalg.over_rows(absorb, start, parts, reverse=True)
-        precision = jnp.where(used, linalg.reciprocal(variance + noise, variance + noise > 0), 0)
-        return Observation(Factored(columns.T, pivots), cross * precision, variance, precision)
+        gain = cross * linalg.reciprocal(variance + noise, used & (variance + noise > 0))
+        return Observation(Full(self.entries - jnp.outer(gain, cross)), gain, variance)
 
 
 def combined(*parts: Covariance) -> Outer:
@@ -237,6 +180,6 @@ def through(gain: Matrix, covariance: Covariance) -> Outer:
 def multiplied(covariance: Covariance, number: Scalar) -> Covariance:
     """A covariance times a number that may be 0."""
     if isinstance(covariance, (Diagonal, Full)):
-        return type(covariance)(number * covariance.entries)
+        return (Full if isinstance(covariance, Full) else Diagonal)(number * covariance.entries)
     columns, weights = covariance.factors()
     return Outer(columns, number * weights)

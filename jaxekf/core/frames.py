@@ -1,0 +1,102 @@
+"""Read numbers and times out of data frames, dates and text.
+
+pandas, Polars and xarray are told by what they offer, so none of them is imported.
+"""
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+_MISSING_TEXT = {"", "na", "n/a", "<na>", "null", "none"}
+_SECOND = np.timedelta64(1, "s")
+
+
+class NotANumber(TypeError):
+    """Its text says what was found instead."""
+
+
+def columns_of(value: Any) -> list[tuple[Any, Any]] | None:
+    """The named columns of a table, or None for anything else."""
+    if hasattr(value, "data_vars"):
+        axes = next((column.dims for column in value.data_vars.values()), ())
+        return [*value.transpose(*axes, ...).data_vars.items()]
+    if hasattr(value, "get_columns"):
+        return [(column.name, column) for column in value.get_columns()]
+    return [*value.items()] if hasattr(type(value), "columns") and hasattr(value, "items") else None
+
+
+def _is_missing(item: Any) -> bool:
+    return item is None or type(item).__name__ in ("NAType", "NaTType")
+
+
+def _number(item: Any) -> Any:
+    text = item.decode(errors="replace") if isinstance(item, bytes) else item
+    if _is_missing(item) or (isinstance(text, str) and text.strip().lower() in _MISSING_TEXT):
+        return np.nan
+    if isinstance(item, (int, float, complex, np.number)) or np.ndim(item):
+        return item
+    try:
+        return float(text.replace("−", "-") if isinstance(text, str) else item)
+    except (TypeError, ValueError):
+        raise NotANumber(f"holds {item!r:.60}") from None
+
+
+def numbers_in(value: Any) -> np.ndarray:
+    """NumPy's reading of `value`, with text read as numbers, and NaN for NA, None and blanks."""
+    if (columns := columns_of(value)) is None:
+        array = np.asarray(value)
+        if array.dtype.kind in "Mm":
+            raise NotANumber("holds dates or durations, which belong in times=")
+        if array.dtype.kind not in "OSUT":
+            return array
+        return np.array([*map(_number, array.ravel().tolist())]).reshape(array.shape)
+    read = []
+    for name, column in columns:
+        try:
+            if are_times(column):
+                raise NotANumber("holds dates or durations, which belong in times=")
+            read.append(numbers_in(column))
+        except NotANumber as error:
+            raise NotANumber(f"has the column {name!r}, which {error}") from None
+    return np.stack(read, axis=-1) if read else np.empty((0, 0))
+
+
+def are_times(value: Any) -> bool:
+    """Whether it holds dates or durations."""
+    array = np.asarray(value)
+    kinds = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+    if array.dtype != object:
+        return array.dtype.kind in "Mm"
+    return isinstance(next((item for item in array.flat if not _is_missing(item)), None), kinds)
+
+
+def _without_zone(item: Any) -> Any:
+    if hasattr(item, "to_numpy"):  # pandas' types, which hold nanoseconds and UTC
+        return item.to_numpy()
+    if isinstance(item, datetime.datetime) and item.tzinfo is not None:
+        item = item.astimezone(datetime.UTC).replace(tzinfo=None)
+    if isinstance(item, datetime.date):
+        return np.datetime64(item)
+    return np.timedelta64(item) if isinstance(item, datetime.timedelta) else item
+
+
+def in_seconds(name: str, value: Any) -> np.ndarray:
+    """Durations in seconds, or dates in seconds since the first along the last axis."""
+    array = np.asarray(value)
+    if array.dtype == object:
+        known = [item for item in array.flat if not _is_missing(item)]
+        if len({getattr(item, "tzinfo", None) is None for item in known}) > 1:
+            raise ValueError(f"{name} mixes times with a time zone and times without one")
+        kind = np.array([*map(_without_zone, known)]).dtype
+        if kind.kind not in "Mm":
+            raise TypeError(f"{name} must be all dates, all durations or all numbers")
+        items = ["NaT" if _is_missing(item) else _without_zone(item) for item in array.flat]
+        array = np.array(items, kind).reshape(array.shape)
+    if array.dtype.kind == "m":
+        return np.asarray(array / _SECOND)
+    if array.ndim == 0:
+        raise TypeError(f"{name} is a lone date; pass a duration, or the seconds since the start")
+    # Months and years have no length of their own.
+    array = array.astype(np.promote_types(array.dtype, "datetime64[s]"))
+    return (array - array[..., :1]) / _SECOND

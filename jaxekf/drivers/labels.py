@@ -1,0 +1,140 @@
+"""The names and index that came with the data, and a result's arrays labelled with them."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxekf.core import frames
+from jaxekf.core.arrays import is_traced
+from jaxekf.core.optional import optional
+
+if TYPE_CHECKING:
+    from jaxekf.drivers.result import Result
+
+_STATES, _SENSORS = ("state", "other_state"), ("measurement", "other_measurement")
+_AXES = {
+    **dict.fromkeys(("mean", "predicted_mean"), _STATES[:1]),
+    **dict.fromkeys(("cov", "predicted_cov", "A"), _STATES),
+    **dict.fromkeys(("innovation", "whitened"), _SENSORS[:1]),
+    **dict.fromkeys(("nis", "dof"), ()),
+    "innovation_cov": _SENSORS,
+    "gain": (_STATES[0], _SENSORS[0]),
+    "C": (_SENSORS[0], _STATES[0]),
+}
+
+
+class Labels(NamedTuple):
+    index: Any = None  # type: ignore[assignment]
+    index_name: Any = "step"
+    measurements: tuple[Any, ...] = ()
+    runs: Any = None
+
+    @classmethod
+    def of(cls, ys: Any, times: Any) -> "Labels":
+        """The index of `ys`, unless it only counts the steps; or else the times."""
+        found = cls()
+        if times is not None and not is_traced(times):
+            kept = times.copy() if isinstance(times, (np.ndarray, list)) else times
+            found = cls(kept, getattr(times, "name", None) or "time")
+        if isinstance(ys, (np.ndarray, list)) or is_traced(ys):
+            return found
+        if (columns := frames.columns_of(ys)) is not None:
+            found = found._replace(measurements=tuple(name for name, _ in columns))
+        elif np.ndim(ys) == 1 and getattr(ys, "name", None) not in (None, ""):
+            found = found._replace(measurements=(ys.name,))
+        if hasattr(ys, "indexes"):  # xarray's
+            axes = [*(columns[0][1] if columns else ys).dims]
+            if columns is None and len(axes) > 1:
+                found = found._replace(measurements=tuple(ys.indexes.get(axes.pop(), ())))
+            found = found._replace(runs=ys.indexes.get(axes[0]) if len(axes) > 1 else None)
+            index = ys.indexes.get(axes[-1])
+        else:
+            index = ys.index if hasattr(ys, "iloc") else None
+        counts = type(index).__name__ == "RangeIndex" and index.name is None
+        if index is None or (counts and (index.start, index.step) == (0, 1)):
+            return found
+        return found._replace(index=index, index_name=index.name or "time")
+
+    def along(self, axis: str, size: int, states: tuple[str, ...]) -> list[Any]:
+        if axis in _STATES:
+            return [*states] if len(states) == size else [f"d{i}" for i in range(size)]
+        if axis in _SENSORS:
+            return [*self.measurements] or [f"y{i}" for i in range(size)]
+        return [*range(size)]
+
+    def pandas_index(self, steps: int) -> Any:
+        """Of one run, or of all runs in turn if each has its own times."""
+        pandas, index = optional("pandas", "export"), self.index
+        if index is None or isinstance(index, pandas.Index):
+            return pandas.RangeIndex(steps, name="step") if index is None else index
+        if not hasattr(index, "iloc") or np.ndim(index) > 1:
+            # Polars' list keeps the time zone, which its array would lose.
+            index = index.to_list() if hasattr(index, "to_list") else np.ravel(index)
+        return pandas.Index(index, name=self.index_name)
+
+
+def by_step(result: "Result") -> Iterator[tuple[str, np.ndarray, tuple[str, ...]]]:
+    """Each quantity that was saved for every step, and the names of its last axes."""
+    lead = np.ndim(result.status.code) + 1
+    for name, value in ({name: getattr(result, name) for name in _AXES} | result.extras).items():
+        if value is not None:
+            own = tuple(f"{name}_{i}" for i in range(np.ndim(value) - lead))
+            yield name, np.asarray(value), _STATES[:1] if name == "fading" else _AXES.get(name, own)
+
+
+def _run_axes(result: "Result", labels: Labels) -> dict[str, Any]:
+    shape = np.shape(result.status.code)
+    if len(shape) == 1:
+        return {"run": np.arange(shape[0]) if labels.runs is None else np.asarray(labels.runs)}
+    return {f"run_{i}": np.arange(size) for i, size in enumerate(shape)}
+
+
+def to_pandas(result: "Result", labels: Labels) -> Any:
+    pandas, runs = optional("pandas", "export"), _run_axes(result, labels)
+    names, columns = [], []
+    for name, value, axes in by_step(result):
+        steps, shape = value.shape[len(runs)], value.shape[len(runs) + 1 :]
+        ticks = [labels.along(*pair, result.state_names) for pair in zip(axes, shape, strict=True)]
+        for at in np.ndindex(shape):
+            if not name.endswith("cov") or at[0] <= at[1]:
+                place = ", ".join(str(tick[i]) for tick, i in zip(ticks, at, strict=True))
+                names.append(place if name == "mean" else f"{name}[{place}]" if at else name)
+                columns.append(value[(..., *at)].ravel())
+    if not columns:
+        raise ValueError('nothing was saved by step; list "mean" or another quantity in save=')
+    index = labels.pandas_index(steps)
+    if runs:
+        grid = pandas.MultiIndex.from_product([*runs.values(), range(steps)], names=[*runs, None])
+        index = index if len(index) == len(grid) else index.take(grid.codes[-1])
+        levels = [
+            *map(grid.get_level_values, runs),
+            *map(index.get_level_values, range(index.nlevels)),
+        ]
+        index = pandas.MultiIndex.from_arrays(levels)
+    return pandas.DataFrame(dict(enumerate(columns)), index).set_axis(names, axis=1)
+
+
+def to_xarray(result: "Result", labels: Labels) -> Any:
+    runs, shared = (
+        _run_axes(result, labels),
+        labels.index is not None and np.ndim(labels.index) == 1,
+    )
+    taken = (*_AXES, *_STATES, *_SENSORS, *runs, *result.extras)
+    name_of_index = "time" if labels.index_name in taken else labels.index_name
+    step = name_of_index if shared else "step"
+    found: list[Any] = [(name, value, (step, *axes)) for name, value, axes in by_step(result)]
+    found += [("fault", result.status.code, ()), ("fault_step", result.status.step, ())]
+    if result.log_likelihood is not None:
+        found.append(("log_likelihood", result.log_likelihood, ()))
+    if result.final is not None:
+        found += [("final_mean", result.final.mean, _STATES[:1])]
+        found += [("final_cov", result.final.cov, _STATES)]
+    arrays = {name: ((*runs, *axes), np.asarray(value)) for name, value, axes in found}
+    sizes = {a: size for axes, v in arrays.values() for a, size in zip(axes, v.shape, strict=True)}
+    ticks: dict[str, Any] = {a: labels.along(a, n, result.state_names) for a, n in sizes.items()}
+    if step in sizes and labels.index is not None:
+        index = labels.pandas_index(sizes[step]).to_flat_index().rename(name_of_index)
+        by_run = ((*runs, step), np.asarray(index).reshape(np.shape(labels.index)))
+        ticks[name_of_index] = index if shared else by_run
+    return optional("xarray", "export").Dataset(arrays, ticks | runs)

@@ -1,0 +1,251 @@
+"""What `run` and studies accept: anything with `init` and `step`."""
+
+import abc
+import inspect
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxekf.core.aliases import Scalar, Vector
+from jaxekf.core.arrays import (
+    as_array,
+    as_floats,
+    as_times,
+    cast,
+    warn_if_narrowed,
+    working_dtype,
+)
+from jaxekf.core.continuous import ContinuousModel
+from jaxekf.core.covariance import Full
+from jaxekf.core.functions import explained
+from jaxekf.core.gaussian import Gaussian, check_prior
+from jaxekf.core.gradients import constant_unless
+from jaxekf.core.model import BaseModel
+from jaxekf.core.status import Fault, Status
+from jaxekf.filters.record import Report, StepInfo, Summary
+
+
+def as_inputs(name: str, inputs: Any) -> Any:
+    """Inputs as arrays: one, or a dictionary or named tuple of them."""
+
+    def is_array(part: Any) -> bool:
+        return type(part) in (list, tuple)
+
+    return jax.tree.map(lambda part: as_array(name, part), inputs, is_leaf=is_array)
+
+
+def clock(model: BaseModel | None, index: Any, t: Any, dt: Any) -> tuple[Any, Any]:
+    """The time of a step and, in continuous time, the interval to the next."""
+    if not isinstance(model, ContinuousModel):
+        return index if t is None else t, None
+    if dt is None and model.dt is None:
+        raise ValueError("a ContinuousModel needs times=, or the spacing dt= of its measurements")
+    dt = model.dt if dt is None else dt
+    return index.astype(dt.dtype) * dt if t is None else t, dt
+
+
+class Estimator(eqx.Module):
+    """The base of all that `run` and studies accept. Subclass it for an algorithm of your own.
+
+    Write `init` and `step` for one run in `jax.numpy`, and declare your numbers as fields. A field
+    `model` lends its names and angles. The status reports an estimate that is not finite.
+
+    >>> import jax.numpy as jnp
+    >>> from jaxekf import Gaussian, run
+    >>> class Smoothing(Estimator):
+    ...     weight: float
+    ...     def init(self, prior):
+    ...         return prior.mean
+    ...     def step(self, level, y, u, t):
+    ...         level = jnp.where(jnp.isnan(y), level, level + self.weight * (y - level))
+    ...         return level, level
+    >>> run(Smoothing(0.5), Gaussian(0, 1), [2.0, 3.0]).mean[:, 0].tolist()
+    [1.0, 2.0]
+    """
+
+    @abc.abstractmethod
+    def init(self, prior: Gaussian) -> Any:
+        """The state before the first measurement: any pytree of arrays.
+
+        If it has a parameter `key`, it gets a `jax.random` key that differs from run to run.
+        """
+
+    @abc.abstractmethod
+    def step(self, state: Any, y: Any, u: Any, t: Any) -> tuple[Any, Any]:
+        """Take in `y`, which has NaN for gaps. Returns the next state and this step's estimate.
+
+        The estimate is a mean, a pair `(mean, cov)`, a `Gaussian`, or a dictionary with `"mean"`,
+        perhaps `"cov"`, and any other quantities for `save`. If `step` has a parameter `dt`, it
+        gets the time until the next step.
+        """
+
+    def __getattr__(self, name: str) -> Any:
+        # Not class attributes, which a subclass's fields would take for their defaults.
+        defaults = {"model": None, "transforms": (), "reads_density": False}
+        if name not in defaults:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return defaults[name]
+
+    @property
+    def draws_noise(self) -> bool:
+        return "key" in inspect.signature(self.init).parameters
+
+    def check_sizes(self, states: int, steps: int | None) -> None:
+        """Raise before any work if it cannot serve so many states and steps."""
+        for transform in self.transforms if steps else ():
+            transform.check_steps(steps)
+
+    def quick(self, dtype: Any = None) -> Self:
+        """A faster version, or itself. Its runs that end in `PRECISION_LOST` must be made again."""
+        return self
+
+    def start(self, prior: Gaussian, u: Any, key: Any = None) -> Any:
+        """`init`, for arguments that are already cast. `key` is two words that name the run."""
+        name, keywords = f"{type(self).__name__}.init", {}
+        if self.draws_noise:
+            keywords["key"] = as_key(key)
+        own = explained(name, lambda: self.init(prior, **keywords))
+        # A state that starts as Python's numbers must keep its type from step to step.
+        own = jax.tree.map(lambda leaf: jnp.asarray(leaf), own)
+        return own, jnp.asarray(0), Status.healthy(), jnp.zeros_like(prior.mean)
+
+    def advance(
+        self, state: Any, y: Vector, u: Any, t: Any, dt: Scalar | None, gaps: bool = True
+    ) -> tuple[Any, Report]:
+        """`step`, for arguments that are already cast, with a report that is read on demand."""
+        (own, index, status, like), name = state, f"{type(self).__name__}.step"
+        t, interval = clock(model_of(self), index, t, dt)
+        keywords = {}
+        if "dt" in inspect.signature(self.step).parameters:
+            keywords["dt"] = dt if interval is None else interval
+        returned = explained(name, lambda: self.step(own, y, u, t, **keywords), u is None)
+        if not isinstance(returned, tuple) or len(returned) != 2:
+            raise TypeError(f"{name} must return two things: the next state and the estimate")
+        following = _like(name, returned[0], own)
+        fields = _as_fields(name, returned[1], like)
+        inner, cov = fields.pop("status", None), fields.pop("cov", None)
+        numbers = [fields["mean"], *([] if cov is None else [cov.ravel()])]
+        checks = [] if inner is None else [(inner.code == f.value, f) for f in Fault if f]
+        checks += [
+            (jnp.isinf(y).any(), Fault.INFINITE_MEASUREMENT),
+            (~jnp.isfinite(jnp.concatenate(numbers)).all(), Fault.NONFINITE_STATE),
+        ]
+        status = status.after(checks, index)
+        spread = None if cov is None else Full.symmetrised(cov)
+        return (following, index + 1, status, like), Summary.of(status, spread, fields)
+
+
+def model_of(estimator: Estimator) -> BaseModel | None:
+    return estimator.model if isinstance(estimator.model, BaseModel) else None
+
+
+def as_key(words: Any) -> Any:
+    data = jnp.zeros(2, "uint32") if words is None else jnp.asarray(words, "uint32")
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
+def _like(name: str, state: Any, before: Any) -> Any:
+    shapes = [jax.tree.map(jnp.shape, tree) for tree in (state, before)]
+    if jax.tree.flatten(shapes[0]) != jax.tree.flatten(shapes[1]):
+        raise ValueError(f"{name} returned a state of shapes {shapes[0]}, but got {shapes[1]}")
+
+    def retyped(new: Any, old: Any) -> Any:
+        floats = all(jnp.issubdtype(jnp.result_type(v), jnp.floating) for v in (new, old))
+        return jnp.asarray(new, old.dtype) if floats and not old.weak_type else new
+
+    return jax.tree.map(retyped, state, before)
+
+
+def _as_fields(name: str, estimate: Any, like: Vector) -> dict[str, Any]:
+    """The ways to give an estimate, as a dictionary of checked arrays."""
+    if isinstance(estimate, tuple) and len(estimate) == 2 and not hasattr(estimate, "_fields"):
+        estimate = {"mean": estimate[0], "cov": estimate[1]}
+    elif isinstance(estimate, StepInfo):
+        estimate = {**vars(estimate), **estimate.extras, "extras": None}
+    elif not isinstance(estimate, Mapping):
+        has_mean = eqx.is_array(getattr(estimate, "mean", None))  # an array's is a method
+        mean, cov = estimate.mean if has_mean else estimate, getattr(estimate, "cov", None)
+        estimate = {"mean": mean, "cov": cov}
+    if estimate.get("mean") is None:
+        raise TypeError(f"{name} returned an estimate without a mean")
+    fields: dict[str, Any] = {
+        key: value if isinstance(value, Status) else cast(jnp.asarray(value), like.dtype)
+        for key, value in estimate.items()
+        if value is not None
+    }
+    fields["mean"] = jnp.atleast_1d(fields["mean"]).astype(like.dtype)
+    if fields["mean"].shape != like.shape:
+        raise ValueError(
+            f"{name} returned a mean of shape {fields['mean'].shape}; expected {like.shape}, like "
+            "the prior's"
+        )
+    if "cov" in fields:
+        try:
+            fields["cov"] = Gaussian(fields["mean"], fields["cov"]).cov.astype(like.dtype)
+        except ValueError as error:
+            raise ValueError(f"{name} returned an estimate whose {error}") from None
+    return fields
+
+
+class BuiltIn(Estimator):
+    """An estimator written as `start` and `advance`, from which it gets `init` and `step`."""
+
+    draws_noise: ClassVar[bool] = False
+
+    def init(self, prior: Gaussian, u: Any = None) -> Any:
+        """The state before the first measurement.
+
+        An example input `u` is needed only if a transform must know the number of measurements,
+        R does not show it, and h uses its input.
+        """
+        check_prior(prior, one_run=True)
+        self.check_sizes(len(prior.mean), None)
+        warn_if_narrowed(prior)
+        return _init(self, prior, as_inputs("u", u))
+
+    def step(
+        self, state: Any, y: Any, u: Any = None, t: Any = None, dt: Any = None
+    ) -> tuple[Any, StepInfo]:
+        """Take in `y` and predict the next step. Returns the new state and this step's report.
+
+        Args:
+            y: the measurement; NaN marks a missing component.
+            u: the input.
+            t: the time; by default the number of the step.
+            dt: for a `ContinuousModel`, the time until the next step; by default the model's.
+        """
+        y, u = as_floats("y", y), as_inputs("u", u)
+        warn_if_narrowed(y, u)
+        t, dt = (v if v is None else as_times(name, v) for name, v in (("t", t), ("dt", dt)))
+        return _step(self, state, y, u, t, dt)
+
+
+def check_estimator(estimator: Any, name: str = "filter") -> None:
+    if not isinstance(estimator, Estimator):
+        raise TypeError(
+            f"{name} must be a filter, such as EKF(model), or an Estimator; got "
+            f"{type(estimator).__name__}"
+        )
+
+
+@eqx.filter_jit
+def _init(estimator: BuiltIn, prior: Gaussian, u: Any) -> Any:
+    estimator, prior, u = cast((estimator, prior, u), working_dtype(prior))
+    return estimator.start(prior, u)
+
+
+@eqx.filter_jit
+def _step(estimator: BuiltIn, state: Any, y: Any, u: Any, t: Any, dt: Any) -> tuple[Any, StepInfo]:
+    dtype = state.mean.dtype
+    estimator, y, u, t = cast((estimator, jnp.atleast_1d(y), u, t), dtype)
+    dt = None if dt is None else dt.astype(dtype)
+
+    def advance() -> tuple[Any, StepInfo]:
+        following, report = estimator.advance(state, y, u, t, dt)
+        return following, report.info()
+
+    with jax.default_matmul_precision("highest"):
+        return constant_unless(lambda result: result[1].status.ok, advance)

@@ -12,7 +12,7 @@ from jaxekf.simulation.plant import PlantStep
 
 
 class Local(NamedTuple):
-    A: StateMatrix
+    A: StateMatrix  # NaN where the transition could not be integrated
     C: Matrix  # with zero rows for what is missing or lost
     Q: StateMatrix
     R: Matrix
@@ -31,6 +31,10 @@ def linearize_plant(at: PlantStep) -> Local:
     R = multiplied(output.noise, scale[1] * reciprocal(dt, dt > 0) if plant.density else scale[1])
     present = ~jnp.isnan(at.y) & (dt > 0 if plant.density else True)
     C = jnp.where(present[:, None], output.jacobian, 0)
+    failed = jnp.array([flag for flag, _ in transition.checks], bool).any()
     return Local(
-        transition.jacobian, C, scale[0] * transition.noise.matrix, among(present, R.matrix)
+        jnp.where(failed, jnp.nan, transition.jacobian),
+        C,
+        scale[0] * transition.noise.matrix,
+        among(present, R.matrix),
     )

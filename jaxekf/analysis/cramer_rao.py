@@ -166,8 +166,11 @@ def cramer_rao(
     A, Q, R, precision = (
         np.asarray(part, float) for part in (local.A, local.Q, local.R, precision)
     )
-    if not all(np.isfinite(total).all() for total in totals):
-        raise ValueError("the plant escapes in some runs, so the bound's expectations do not exist")
+    if not all(np.isfinite(total).all() for total in (*totals, A)):
+        raise ValueError(
+            "the plant escapes or cannot be integrated in some runs, so the bound's expectations "
+            "do not exist"
+        )
     if np.any(np.linalg.slogdet(R)[0] <= 0):
         raise ValueError("the bound needs a positive definite R")
     # The part of A's variation that falls where there is no process noise.

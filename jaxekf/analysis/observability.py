@@ -27,7 +27,8 @@ class Observability(Tabular):
             unobservable, and below 1 the prior says more than the data.
         directions: a unit row for each, in prior standard deviations of the states.
         growth: by how much each direction has grown at the end.
-        steps: those that were used. An unstable system is cut short before it swamps rounding.
+        steps: those that were used. An unstable system is cut short before it swamps rounding,
+            and any system where it cannot be integrated further.
     """
 
     strengths: np.ndarray
@@ -103,7 +104,10 @@ def observability(
         flows.append(flow)
         flow = A[k] @ flow
     if not flows:
-        raise ValueError("the model or its Jacobians are not finite at the first state")
+        raise ValueError(
+            "the model or its Jacobians are not finite at the first state, or it cannot be "
+            "integrated from there"
+        )
     C, R, used = C[: len(flows)], R[: len(flows)], np.array(flows)
     try:
         rows = np.linalg.solve(np.linalg.cholesky(R), C)

@@ -11,10 +11,11 @@ import jax
 
 from jaxekf.analysis.stability.report import stability
 from jaxekf.cli.sources import find
+from jaxekf.core.optional import optional
 from jaxekf.core.version import VERSION
 from jaxekf.plots import error_bound, gallery
 from jaxekf.studies.monte_carlo import Interrupted, monte_carlo
-from jaxekf.studies.storage import archive, export
+from jaxekf.studies.storage import archive
 from jaxekf.studies.study import Study, load
 from jaxekf.systems import BY_NAME
 
@@ -65,7 +66,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _prepare_plots(folder: Path | None) -> None:
     if folder is not None:
-        export.optional("matplotlib.figure", "plot")
+        optional("matplotlib.figure", "plot")
         folder.mkdir(parents=True, exist_ok=True)
 
 

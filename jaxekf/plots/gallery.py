@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from jaxekf.analysis.cramer_rao import cramer_rao
+from jaxekf.core.optional import optional
 from jaxekf.filters.extended import OneStepEKF
 from jaxekf.plots import runs, studies, style
 from jaxekf.plots.style import Axes
 from jaxekf.simulation.replay import Replay
-from jaxekf.studies.storage.export import optional
 from jaxekf.studies.study import Study
 
 # A file's name, and what draws each of its panels.

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from jaxekf.core.optional import optional
 from jaxekf.core.tables import printable
-from jaxekf.studies.storage.export import optional
 
 Axes = Any
 

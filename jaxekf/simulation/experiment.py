@@ -1,31 +1,35 @@
 """Everything that defines a study, except which runs of it to make."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxekf.core.angles import as_indices
 from jaxekf.core.arrays import as_count, as_finite, cast, is_traced, working_dtype
 from jaxekf.core.continuous import ContinuousModel
-from jaxekf.core.functions import as_function
+from jaxekf.core.functions import as_function, call_for_tree, explained
 from jaxekf.core.gaussian import Gaussian
+from jaxekf.core.jaxprs import digest
 from jaxekf.core.model import BaseModel, check_model
+from jaxekf.core.snapshots import Plain
 from jaxekf.drivers.timeline import Timeline, make_timeline
-from jaxekf.filters.base import Filter, check_filter
+from jaxekf.filters.estimator import Estimator, as_inputs, as_key, check_estimator, clock, model_of
 from jaxekf.simulation import options
-from jaxekf.simulation.options import as_plain_or_drawn, explained, of_filter, optional
+from jaxekf.simulation.options import as_plain_or_drawn, is_drawn, of_filter, optional
 from jaxekf.simulation.sensors import Dropout, as_input_noise
 from jaxekf.simulation.states import Estimated, States, arrange
 
 # With `vary`, a function of a run's draws can stand for the plant or a filter.
 Drawn = Callable[[dict[str, Any]], Any]
 # A name picks one filter of an `Experiment`.
-Filters = str | Filter | Drawn | Mapping[str, Filter | Drawn] | Sequence[Filter | Drawn]
+Filters = str | Estimator | Drawn | Mapping[str, Estimator | Drawn] | Sequence[Estimator | Drawn]
 Priors = Gaussian | Mapping[str, Gaussian]
 
 
@@ -36,6 +40,7 @@ class Facts(NamedTuple):
     plant_size: int
     density: bool
     parameters: tuple[tuple[str, tuple[int, ...]], ...]  # the names and shapes that `vary` draws
+    built: str = ""  # a digest of what is built from them, so that stale code is never reused
 
 
 class Experiment(eqx.Module):
@@ -212,13 +217,15 @@ class Experiment(eqx.Module):
     def for_run(self, key: Any) -> tuple[Self, dict[str, Any]]:
         """The experiment with the plant, filters and `x0` that this key draws, and the draws."""
         assert self.vary is not None
-        drawn = options.as_draws(explained("vary", self.vary, key), self.dtype)
+        names = options.as_draws(explained("vary", partial(self.vary, key)), self.dtype)
+        values = options.as_draws(call_for_tree("vary", self.vary, key), self.dtype)
+        drawn = {name: values[name] for name in names}  # in the user's order, which JAX forgets
 
         def built(name: str, part: Any, check: Callable[[Any, str], Any]) -> Any:
-            if not callable(part):
+            if not is_drawn(part):
                 return part
             try:
-                made = explained(name, part, dict(drawn))
+                made = explained(name, partial(part, dict(drawn)))
             except KeyError as error:
                 raise ValueError(f"{name} asks for {error}; vary draws {list(drawn)}") from error
             return as_plain_or_drawn(f"what {name} returns", made, check, False)
@@ -227,13 +234,31 @@ class Experiment(eqx.Module):
             "plant": built("plant", self.plant, check_model),
             "x0": built("x0", self.x0, options.as_start),
             "filters": tuple(
-                built(f"filters[{name!r}]", filter, check_filter)
+                built(f"filters[{name!r}]", filter, check_estimator)
                 for name, filter in zip(self.names, self.filters, strict=True)
             ),
         }
-        own = copy.copy(self)
-        vars(own).update(parts)
-        return own, drawn
+        return self.with_parts(**parts), drawn
+
+    def with_parts(self, **parts: Any) -> Self:
+        """`replace` without its checks, for parts that mean the same."""
+        changed = copy.copy(self)
+        vars(changed).update(parts)
+        return changed
+
+    def steering(self, estimate: Any, nominal: Any, t: Any) -> Any:
+        """The input that `control` makes of an estimate."""
+        assert self.control is not None
+        u = call_for_tree("control", self.control, estimate, nominal, t)
+        if u is None:
+            raise TypeError("control returned None. It must return the input.")
+        u = cast(jax.tree.map(jnp.asarray, as_inputs("what control returns", u)), self.dtype)
+        if nominal is None:
+            return u
+        shapes, expected = (jax.tree.map(jnp.shape, each) for each in (u, nominal))
+        if shapes != expected and (shapes, expected) not in (((), (1,)), ((1,), ())):
+            raise ValueError(f"control returned shape {shapes}; expected {expected}, like an input")
+        return jax.tree.map(lambda part, like: part.reshape(like.shape), u, nominal)
 
     def replace(self, **changes: Any) -> "Experiment":
         """A copy with some arguments changed."""
@@ -259,13 +284,38 @@ def _learn_facts(experiment: Experiment) -> Facts:
     if experiment.vary is None:
         return _facts_of(experiment, {})
     found = []
-    jax.eval_shape(
-        lambda words: found.append(
-            _facts_of(*experiment.for_run(jax.random.wrap_key_data(words, impl="threefry2x32")))
-        ),
-        jax.ShapeDtypeStruct((2,), np.uint32),
-    )
-    return found[0]
+
+    def build(words: Any) -> list[Any]:
+        own, drawn = experiment.for_run(as_key(words))
+        found.append(_facts_of(own, drawn))
+        return list(_built_values(experiment, own))
+
+    traced = jax.make_jaxpr(build)(np.zeros(2, np.uint32))
+    return found[0]._replace(built="" if is_traced(traced.consts) else digest(traced))
+
+
+def _built_values(experiment: Experiment, own: Experiment) -> Iterator[Any]:
+    """The numbers of the parts that plain functions build, and what their models compute."""
+    sizes = [len(own.true_mean), *(len(of_filter(own.prior, name).mean) for name in own.names)]
+    u, t, dt = jax.tree.map(lambda part: jnp.zeros_like(part[0]), own.timeline)
+    steered = u
+    if own.control is not None and u is None and own.filters:
+        time = clock(own.plant, jnp.asarray(0), t, dt)[0]
+        shapes = jax.eval_shape(lambda: own.steering(jnp.zeros(sizes[1], own.dtype), u, time))
+        steered = jax.tree.map(jnp.zeros_like, shapes)
+    sources = (experiment.plant, *experiment.filters, experiment.x0)
+    for source, part, size in zip(
+        sources, (own.plant, *own.filters, own.x0), (*sizes, 0), strict=True
+    ):
+        if not isinstance(source, Plain):
+            continue
+        yield from filter(eqx.is_array, jax.tree.leaves(part))
+        for model in jax.tree.leaves(part, lambda leaf: isinstance(leaf, BaseModel)):
+            if isinstance(model, BaseModel):
+                x, time = jnp.zeros(size, own.dtype), clock(model, jnp.asarray(0), t, dt)[0]
+                output = model.linearize_output(x, u, time)
+                yield model.motion(x, steered, time), model.process_noise(x, steered, time).matrix
+                yield output.value, output.noise.matrix
 
 
 def _facts_of(experiment: Experiment, drawn: Mapping[str, Any]) -> Facts:
@@ -273,10 +323,10 @@ def _facts_of(experiment: Experiment, drawn: Mapping[str, Any]) -> Facts:
     estimated = []
     for name, filter in zip(experiment.names, experiment.filters, strict=True):
         size = len(of_filter(experiment.prior, name).mean)
-        labels = (
-            () if filter.model is None or not filter.model.state_names else filter.model.names(size)
-        )
+        model = model_of(filter)
+        labels = model.names(size) if model is not None and model.state_names else ()
         estimated.append(Estimated(name, size, labels, of_filter(experiment.truth, name)))
+        filter.check_sizes(size, experiment.steps)
         _check_timing(experiment, name, filter)
     alone = isinstance(experiment.prior, Gaussian) and experiment.truth is None
     for one in estimated or [Estimated("", experiment.sizes[0], (), None)] * alone:
@@ -303,10 +353,8 @@ def _facts_of(experiment: Experiment, drawn: Mapping[str, Any]) -> Facts:
     return Facts(arrange(names, plant.state_angles, estimated), n, any(densities), parameters)
 
 
-def _check_timing(experiment: Experiment, name: str, filter: Filter) -> None:
-    for transform in filter.transforms:
-        transform.check_steps(experiment.steps)
-    spacings = [getattr(model, "dt", None) for model in (experiment.plant, filter.model)]
+def _check_timing(experiment: Experiment, name: str, filter: Estimator) -> None:
+    spacings = [getattr(model, "dt", None) for model in (experiment.plant, model_of(filter))]
     known = experiment.timeline.t is None and not is_traced(spacings)
     if known and all(dt is not None for dt in spacings) and spacings[0] != spacings[1]:
         raise ValueError(f"the plant has dt={spacings[0]}, but {name!r} has dt={spacings[1]}")

@@ -7,42 +7,35 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxekf.core.arrays import as_finite, as_setting
-from jaxekf.core.functions import as_function, call
+from jaxekf.core.functions import as_function
 from jaxekf.core.gaussian import Gaussian, check_prior
-from jaxekf.filters.base import check_filter
-
-
-def explained(name: str, function: Callable[..., Any], *args: Any) -> Any:
-    """`call`, for a function that may return any tree."""
-    results = []
-
-    def keeping(*args: Any) -> Any:
-        results.append(function(*args))
-        return None if results[0] is None else 0
-
-    call(name, keeping, *args, dtype=int)
-    return results[0]
+from jaxekf.filters.estimator import Estimator, check_estimator
 
 
 def optional(check: Callable[..., Any], name: str, value: Any, *details: Any) -> Any:
     return None if value is None else check(name, value, *details)
 
 
+def is_drawn(part: Any) -> bool:
+    """Whether this is a function of a run's draws, rather than the thing itself."""
+    return callable(part) and not isinstance(part, Estimator)
+
+
 def as_plain_or_drawn(name: str, value: Any, check: Callable[[Any, str], Any], varies: bool) -> Any:
     """What `check` makes of the value, or else a function that builds one from a run's draws."""
-    if callable(value) and varies:
+    if is_drawn(value) and varies:
         return as_function(name, value, "drawn")
     try:
         checked = check(value, name)
     except TypeError as error:
-        hint = ". A function of drawn parameters needs vary=" if callable(value) else ""
+        hint = ". A function of drawn parameters needs vary=" if is_drawn(value) else ""
         raise TypeError(f"{error}{hint}") from None
     return value if checked is None else checked
 
 
 def as_named(filters: Any, varies: bool) -> dict[str, Any]:
     def kind(filter: Any) -> str:
-        return "filter" if callable(filter) else type(filter).__name__
+        return "filter" if is_drawn(filter) else type(filter).__name__
 
     pairs: list[tuple[str, Any]]
     if isinstance(filters, Mapping):
@@ -56,7 +49,7 @@ def as_named(filters: Any, varies: bool) -> dict[str, Any]:
             f"the filters' names must differ as text; got {[name for name, _ in pairs]}"
         )
     return {
-        name: as_plain_or_drawn(f"filters[{name!r}]", filter, check_filter, varies)
+        name: as_plain_or_drawn(f"filters[{name!r}]", filter, check_estimator, varies)
         for name, filter in pairs
     }
 

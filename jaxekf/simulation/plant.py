@@ -14,12 +14,12 @@ from jaxekf.core.covariance import Full
 from jaxekf.core.functions import call, call_for_vector
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.drivers.timeline import Timeline
-from jaxekf.filters.estimator import clock
+from jaxekf.filters.estimator import clock, model_of
 from jaxekf.simulation.diffusion import diffuse
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.options import of_filter
 from jaxekf.simulation.random import Calm, Noise, Purpose, Stream
-from jaxekf.simulation.roots import root_of
+from jaxekf.simulation.roots import measurement_root, root_of
 from jaxekf.simulation.sensors import with_input_noise
 
 
@@ -40,6 +40,11 @@ class Plant(NamedTuple):
     density: bool
     drawn: dict[str, Any]
 
+    def with_quick_filters(self) -> "Plant":
+        """A run in which one of them ends in `PRECISION_LOST` must be made again without."""
+        quick = tuple(filter.quick(self.experiment.dtype) for filter in self.experiment.filters)
+        return self._replace(experiment=self.experiment.with_parts(filters=quick))
+
     def first_state(self) -> StateVector:
         start = self.experiment.start
         if not isinstance(start, Gaussian) or isinstance(self.noise, Calm):
@@ -56,7 +61,8 @@ class Plant(NamedTuple):
 
     def error(self, place: int, estimate: StateVector, x: StateVector) -> StateVector:
         """The estimate minus the truth, with the plant's and the filter's angles wrapped."""
-        model, wrapped = self.experiment.filters[place].model, self.experiment.facts.states.angles
+        model = model_of(self.experiment.filters[place])
+        wrapped = self.experiment.facts.states.angles
         error = angles.wrap("state_angles", estimate - self.true_state(place, x), wrapped[place])
         return error if model is None else model.wrap_state(error)
 
@@ -97,11 +103,11 @@ class Plant(NamedTuple):
     def measure(self, x: StateVector, index: Count, now: Timeline) -> Vector:
         model, (u, t, dt) = self.experiment.plant, self.clock(index, now)
         output = model.linearize_output(x, u, t)
-        root = root_of(model.R, output.noise)
+        root, says_something = measurement_root(model.R, output.noise)
         error = root @ self._draw(Purpose.MEASUREMENT, index, root.shape[1])
         if self.density:
             error = error * linalg.safe_sqrt(linalg.reciprocal(dt, dt > 0))
-        return model.wrap_measurement(output.value + error)
+        return jnp.where(says_something, model.wrap_measurement(output.value + error), jnp.nan)
 
     def measure_input(self, u: Any, index: Count) -> Any:
         """The input as the filters get it."""

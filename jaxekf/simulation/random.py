@@ -19,11 +19,10 @@ from jaxtyping import Array, Bool, Float, UInt32
 from jaxekf.core.aliases import Vector
 from jaxekf.core.functions import call
 from jaxekf.engine.elementary import log_of_positive, sin_and_cos_near_zero
+from jaxekf.engine.rewrites.random import threefry
 
 Words = UInt32[Array, "..."]
 
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_PARITY = 0x1BD11BDA
 SLOTS_PER_PURPOSE = 2**28
 _SLOTS_PER_PART = 2**16
 
@@ -37,21 +36,6 @@ class Purpose(enum.IntEnum):
     DROPOUT = 5
     INPUT = 6
     ESTIMATOR = 7
-
-
-@jax.jit
-def threefry(key: tuple[Words, Words], counter: tuple[Words, Words]) -> tuple[Words, Words]:
-    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(_PARITY))
-    left, right = counter[0] + keys[0], counter[1] + keys[1]
-    for round_ in range(20):
-        bits = _ROTATIONS[round_ % 8]
-        left = left + right
-        right = ((right << np.uint32(bits)) | (right >> np.uint32(32 - bits))) ^ left
-        if round_ % 4 == 3:
-            block = round_ // 4 + 1
-            left = left + keys[block % 3]
-            right = right + keys[(block + 1) % 3] + np.uint32(block)
-    return left, right
 
 
 def uniform_pair(words: tuple[Words, Words], dtype: Any) -> tuple[Float[Array, "..."], ...]:

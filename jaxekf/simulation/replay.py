@@ -13,7 +13,6 @@ from jaxekf.core.status import Status
 from jaxekf.drivers.result import Result
 from jaxekf.drivers.run import assemble, blank, read_steps
 from jaxekf.engine import map_runs
-from jaxekf.filters.record import QUANTITIES
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.plant import plant_with
 from jaxekf.simulation.random import Noise
@@ -51,7 +50,7 @@ class Replay:
 def _everything(experiment: Experiment, noise: Noise) -> tuple[list[dict[str, Any]], Any]:
     plant = plant_with(experiment, noise)
 
-    def visit(total: Any, moment: Moment) -> tuple[Any, Any]:
+    def visit(_: Status, moment: Moment) -> tuple[Any, Any]:
         record, at = moment.record, moment.at
         seen = {
             "states": at.x,
@@ -61,24 +60,21 @@ def _everything(experiment: Experiment, noise: Noise) -> tuple[list[dict[str, An
             "inputs": moment.given,
             "applied_inputs": moment.applied,
             "metrics": blank(moment.metrics, record.status.ok),
-            "results": read_steps(record, [*QUANTITIES, *record.final.extras]),
+            "results": read_steps(record, record.offered),
         }
-        return (record.status, total[1] + record.log_likelihood), seen
+        return record.status, seen | {"likelihoods": record.log_likelihood}
 
-    firsts = [(Status.healthy(), jnp.zeros((), experiment.dtype))] * len(experiment.filters)
-    found = []
-    for filter, (_, (status, total), seen) in zip(
-        plant.experiment.filters, watch(plant, visit, firsts), strict=True
-    ):
-        steps = seen["results"]
-        final, save = (
-            Gaussian(steps["mean"][-1], steps["cov"][-1]),
-            [*steps, "log_likelihood", "final"],
+    found, filters = [], plant.experiment.filters
+    watched = watch(plant, visit, [Status.healthy()] * len(filters))
+    for filter, (_, status, seen) in zip(filters, watched, strict=True):
+        steps, terms = seen["results"], seen.pop("likelihoods")
+        total = None if terms is None else blank(terms.sum(), status.ok)
+        final = Gaussian(
+            steps["mean"][-1],
+            steps["cov"][-1] if "cov" in steps else jnp.full_like(steps["mean"][-1], jnp.nan),
         )
-        found.append(
-            seen
-            | {"results": assemble(filter, save, status, blank(total, status.ok), final, steps)}
-        )
+        save = [*steps, "log_likelihood", "final"]
+        found.append(seen | {"results": assemble(filter, save, status, total, final, steps)})
     return found, plant.drawn
 
 

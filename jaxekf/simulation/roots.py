@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxekf.core import noise
-from jaxekf.core.covariance import Covariance
+from jaxekf.core.aliases import Mask
+from jaxekf.core.covariance import Covariance, Outer
 
 
 def root_of(source: Any, covariance: Covariance) -> Any:
@@ -15,3 +16,11 @@ def root_of(source: Any, covariance: Covariance) -> Any:
         if noise.varies(source)
         else covariance.root()
     )
+
+
+def measurement_root(source: Any, covariance: Covariance) -> tuple[Any, Mask]:
+    """The root, and the components that it serves: those whose variance is a finite number."""
+    finite = jnp.isfinite(covariance.variances)
+    if not isinstance(covariance, Outer):  # a gain's rows do not touch each other
+        covariance = noise.restricted(covariance, finite)
+    return root_of(source, covariance), finite

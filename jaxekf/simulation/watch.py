@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxekf.core.aliases import Flag, StateVector, Vector
-from jaxekf.core.arrays import cast
 from jaxekf.core.functions import call
 from jaxekf.core.model import BaseModel
-from jaxekf.filters.estimator import as_inputs
-from jaxekf.simulation.options import explained
+from jaxekf.filters.estimator import model_of
+from jaxekf.filters.record import Report
 from jaxekf.simulation.plant import Plant, PlantStep
+from jaxekf.simulation.random import Purpose
 
 
 class Moment(NamedTuple):
@@ -21,7 +21,7 @@ class Moment(NamedTuple):
 
     place: int
     at: PlantStep
-    record: Any
+    record: Report
     applied: Any  # the input that takes the plant to the next step
     given: Any  # that input as the filter got it
     escaped: Flag
@@ -56,17 +56,7 @@ def metrics_at(at: PlantStep, estimate: StateVector, u: Any) -> Vector:
 
 
 def steering(at: PlantStep, estimate: StateVector) -> Any:
-    """The input that `control` makes of an estimate."""
-    experiment, t = at.plant.experiment, at.plant.clock(at.number, at.now).t
-    assert experiment.control is not None
-    u = explained("control", experiment.control, estimate, at.now.u, t)
-    u = cast(jax.tree.map(jnp.asarray, as_inputs("what control returns", u)), experiment.dtype)
-    if at.now.u is None:
-        return u
-    shapes, nominal = (jax.tree.map(jnp.shape, each) for each in (u, at.now.u))
-    if shapes != nominal and (shapes, nominal) not in (((), (1,)), ((1,), ())):
-        raise ValueError(f"control returned shape {shapes}; expected {nominal}, like an input")
-    return jax.tree.map(lambda part, like: part.reshape(like.shape), u, at.now.u)
+    return at.plant.experiment.steering(estimate, at.now.u, at.plant.clock(at.number, at.now).t)
 
 
 def _measuring_with(filter: Any, u: Any) -> Any:
@@ -88,7 +78,7 @@ def _measuring_with(filter: Any, u: Any) -> Any:
 def _advance(place: int, state: Any, at: PlantStep) -> tuple[Any, Any, Any, Any]:
     """The next state, the record, and the input as applied and as given."""
     plant, filter = at.plant, at.plant.experiment.filters[place]
-    u, *time = plant.filter_clock(filter.model, at.number, at.now)
+    u, *time = plant.filter_clock(model_of(filter), at.number, at.now)
     if plant.experiment.control is not None:
         # A step updates and predicts in one call, and the input depends on the update. So it is
         # made twice: the engine drops the first prediction and merges the two updates.
@@ -129,7 +119,7 @@ def watch(
         ]
 
     def start(place: int) -> Any:
-        u = experiment.timeline.first_input
-        return experiment.filters[place].start(plant.filter_prior(place), u)
+        u, key = experiment.timeline.first_input, plant.noise.key_words(Purpose.ESTIMATOR)
+        return experiment.filters[place].start(plant.filter_prior(place), u, key)
 
     return [together([place])[0] for place in places] if closed else together(places)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,10 +11,10 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxekf.core.arrays import as_count, as_probability
-from jaxekf.engine import Plan, map_runs, memory
+from jaxekf.engine import PerRun, Plan, map_runs, memory
 from jaxekf.engine.plans import check_plan
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.simulation.simulate import as_seed, run_numbers
+from jaxekf.simulation.simulate import as_seed
 from jaxekf.studies import hosts
 from jaxekf.studies.statistics.tally import FIRST_KEPT, Tally, tally_of
 from jaxekf.studies.study import Study
@@ -118,16 +119,52 @@ class Rounds:
     def empty(self) -> Study:
         return self.study(range(0), {})
 
+    def _trials(self, numbers: np.ndarray, *attempt: Any) -> Trial:
+        function, first = self.trial or (run_trial, self.experiment)
+        arguments = (first, as_seed(self.seed), PerRun(numbers), bool(self.quantiles), *attempt)
+        advice = "Pass a smaller chunk=, or leave quantiles off."
+        return map_runs(
+            function, *arguments, runs=len(numbers), plan=self.plan, advice=advice, for_numpy=True
+        )
+
+    def _with_retries(self, numbers: np.ndarray) -> Trial:
+        """The quick filters' trials, with the careful ones' in place of those that raised an alarm.
+
+        The steps before an alarm are sound and stay in the sums, so a retry adds only the rest.
+        """
+        trial = self._trials(numbers, True)
+        alarms = np.stack([outcome.alarm for outcome in trial.outcomes], axis=1)
+        if not (chosen := np.flatnonzero(alarms.any(1))).size:
+            return trial
+        steps = np.stack([outcome.status.step for outcome in trial.outcomes], axis=1)
+        # A power of two, so that few counts are ever compiled. What pads it adds nothing.
+        padded = np.resize(chosen, min(max(1 << (len(chosen) - 1).bit_length(), 64), len(numbers)))
+        since = np.where(alarms, steps, self.experiment.steps)[padded]
+        since[len(chosen) :] = self.experiment.steps
+        again = self._trials(numbers[padded], False, PerRun(since))
+
+        def patched(place: int, old: Any, new: Any) -> np.ndarray:
+            old, own = np.array(old), alarms[chosen, place]
+            old[chosen[own]] = np.asarray(new)[: len(chosen)][own]
+            return old
+
+        outcomes, errors = (
+            [
+                jax.tree.map(partial(patched, i), *pair)
+                for i, pair in enumerate(zip(*both, strict=True))
+            ]
+            for both in ((trial.outcomes, again.outcomes), (trial.errors, again.errors))
+        )
+        escaped = np.any([outcome.escaped for outcome in outcomes], axis=0)
+        return Trial(
+            escaped, outcomes, jax.tree.map(np.add, trial.sums, again.sums), errors, trial.drawn
+        )
+
     def make(self, runs: range) -> Study:
         """The study of one round, shared between the processes."""
         own, totals = hosts.own_share(runs), Tally()
         if own:
-            function, first = self.trial or (run_trial, self.experiment)
-            arguments = (first, as_seed(self.seed), run_numbers(own), bool(self.quantiles))
-            advice = "Pass a smaller chunk=, or leave quantiles off."
-            trial = map_runs(
-                function, *arguments, runs=len(own), plan=self.plan, advice=advice, for_numpy=True
-            )
+            trial = self._with_retries(np.arange(own.start, own.stop, dtype=np.uint32))
             totals = tally_of(self.experiment, trial, own, self.keep_runs)
         return self.study(runs, hosts.combine(totals))
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxekf.core.optional import optional
 from jaxekf.core.tables import Table, Tabular
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.replay import Replay, replay
@@ -184,7 +185,7 @@ class Study(Tabular, Mapping[str, Statistics]):
 
     def to_pandas(self) -> Any:
         """The statistics by step, with a row for each filter, step and state."""
-        return export.optional("pandas", "export").DataFrame(export.long_columns(self))
+        return optional("pandas", "export").DataFrame(export.long_columns(self))
 
     def to_csv(self, path: PathLike) -> None:
         """The rows of `to_pandas`. A name that starts like a formula gets a leading apostrophe."""
@@ -203,7 +204,7 @@ class Study(Tabular, Mapping[str, Statistics]):
         }
         facts = {"seed": self.seed, "runs": self.runs, "confidence": self.confidence}
         facts = {name: export.for_netcdf(value) for name, value in facts.items()}
-        return export.optional("xarray", "export").Dataset(arrays, axes, facts)
+        return optional("xarray", "export").Dataset(arrays, axes, facts)
 
 
 def from_bytes(content: bytes, name: Any) -> Study:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxekf.core.arrays import as_finite, default_float, warn_if_narrowed
+from jaxekf.core.optional import optional
 from jaxekf.core.tables import Table, Tabular, number
 from jaxekf.engine import Plan, memory
 from jaxekf.engine.threads import in_threads
@@ -98,7 +99,7 @@ class Sweep(Tabular):
 
     def to_pandas(self) -> Any:
         """A row for each point and filter."""
-        return export.optional("pandas", "export").DataFrame(self._columns())
+        return optional("pandas", "export").DataFrame(self._columns())
 
     def to_csv(self, path: PathLike) -> None:
         export.write_csv(path, self._columns())
@@ -108,7 +109,7 @@ class Sweep(Tabular):
             name: (list(self._axes()), export.for_netcdf(array))
             for name, array in self._summaries().items()
         }
-        return export.optional("xarray", "export").Dataset(arrays, self._axes())
+        return optional("xarray", "export").Dataset(arrays, self._axes())
 
     def tables(self) -> Sequence[Table]:
         first, gated = self._studies[0], self._is_gated

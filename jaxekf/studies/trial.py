@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from jaxekf.core.aliases import Count, Flag, Scalar, StateVector, Vector
 from jaxekf.core.status import Status
+from jaxekf.drivers.retry import suspect
 from jaxekf.engine import Summed
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.plant import Plant, plant_of
@@ -30,10 +31,11 @@ class Outcome(NamedTuple):
     first_diverged: Count  # the step, or the number of steps
     status: Status
     escaped: Flag  # its plant
+    alarm: Flag  # its quick form lost precision before any escape, so the run must be made again
 
 
 class Trial(NamedTuple):
-    escaped: Flag  # under control, any filter's plant
+    escaped: Any  # under control, any filter's plant
     outcomes: list[Outcome]
     sums: Any  # for each filter, what is summed over the runs at each step
     errors: Any  # for each filter, the errors at each step, if asked for
@@ -47,7 +49,7 @@ def scored_sum(experiment: Experiment, squares: Any) -> Any:
 def _observe(experiment: Experiment, moment: Moment) -> dict[str, Any]:
     """What is summed over the runs."""
     record, error = moment.record, moment.error
-    squares, extras = error * error, record.final.extras
+    squares, extras = error * error, record.extras
     seen = {
         "count": jnp.ones((), error.dtype),
         "error": error,
@@ -55,23 +57,23 @@ def _observe(experiment: Experiment, moment: Moment) -> dict[str, Any]:
         "fourth": squares * squares,
         "norm_fourth": scored_sum(experiment, squares) ** 2,
     }
-    if record.final.estimate.spread is not None:
-        seen["nees"], seen["nees_dof"] = nees(
-            error, record.final.estimate.spread, record.final.pinned
-        )
+    if record.spread is not None:
+        seen["nees"], seen["nees_dof"] = nees(error, record.spread, record.pinned)
+    present = ~jnp.isnan(moment.at.y)
     if record.nis is not None:
-        seen["nis"], seen["nis_dof"] = record.nis, record.dof
+        seen["nis"] = record.nis.sum()
+        seen["nis_dof"] = present.sum(dtype=error.dtype) if record.dof is None else record.dof
     if experiment.metrics:
         seen["metric"] = moment.metrics
         seen["metric_square"] = seen["metric"] ** 2
-    if "violation" in extras:
+    if "violation" in extras and "active" in extras:
         seen["violation"] = extras["violation"].max()
         seen["active"] = extras["active"].any().astype(error.dtype)
     if "fading" in extras:
-        seen["fading"] = extras["fading"]
+        seen["fading"] = jnp.broadcast_to(extras["fading"], error.shape)
     if "rejected" in extras:
         seen["rejected"] = extras["rejected"].any().astype(error.dtype)
-        seen["measured"] = (~jnp.isnan(moment.at.y)).any().astype(error.dtype)
+        seen["measured"] = present.any().astype(error.dtype)
     return seen
 
 
@@ -88,11 +90,22 @@ def _blank_outcome(plant: Plant, place: int) -> Outcome:
     errors = jnp.zeros(len(experiment.facts.states.columns[place]), experiment.dtype)
     zero, metrics = errors[0], jnp.zeros(len(experiment.metric_names), experiment.dtype)
     never = jnp.asarray(experiment.steps)
-    return Outcome(errors, errors, zero, metrics, zero, 0 * never, no, never, Status.healthy(), no)
+    return Outcome(
+        errors, errors, zero, metrics, zero, 0 * never, no, never, Status.healthy(), no, no
+    )
 
 
-def run_trial(experiment: Experiment, seed: Any, run: Any, keep_errors: bool) -> Trial:
-    plant = plant_of(experiment, seed, run)
+def run_trial(
+    experiment: Experiment,
+    seed: Any,
+    run: Any,
+    keep_errors: bool,
+    quick: bool = False,
+    since: Any = None,
+) -> Trial:
+    """With `quick`, filters take their quick form. `since` is each one's first step to sum."""
+    given = plant_of(experiment, seed, run)
+    plant = given.with_quick_filters() if quick else given
     experiment = plant.experiment
 
     def visit(so_far: Outcome, moment: Moment) -> tuple[Outcome, Any]:
@@ -102,6 +115,9 @@ def run_trial(experiment: Experiment, seed: Any, run: Any, keep_errors: bool) ->
             rejections = jnp.where(
                 seen["rejected"] > 0, rejections + 1, jnp.where(seen["measured"] > 0, 0, rejections)
             )
+        has_careful_form = (
+            experiment.filters[moment.place] is not given.experiment.filters[moment.place]
+        )
         outcome = Outcome(
             squares=so_far.squares + seen["square"],
             last_error=seen["error"],
@@ -117,9 +133,11 @@ def run_trial(experiment: Experiment, seed: Any, run: Any, keep_errors: bool) ->
             ),
             status=status,
             escaped=so_far.escaped,
+            alarm=so_far.alarm | (suspect(status) & ~moment.escaped & has_careful_form),
         )
         counts = status.ok & ~moment.escaped
-        sums = {name: jnp.where(counts, value, 0) for name, value in seen.items()}
+        summed = counts if since is None else counts & (moment.at.number >= since[moment.place])
+        sums = {name: jnp.where(summed, value, 0) for name, value in seen.items()}
         return outcome, (sums, jnp.where(counts, seen["error"], jnp.nan) if keep_errors else None)
 
     places = range(len(experiment.filters))

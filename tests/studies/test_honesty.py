@@ -1,5 +1,6 @@
 """A study says when its figures mislead: lock-outs, a few heavy runs, few runs, extreme sizes."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ import xarray as xr
 
 import jaxekf as jx
 from jaxekf.studies.statistics import histogram, intervals
-from tests.support import STANDARD, close, identity, unit
+from tests.support import STANDARD, close, identity, linear, unit
 
 
 def test_rejections_and_lock_outs():
@@ -91,3 +92,47 @@ def test_netcdf_holds_large_seeds_and_counts(tmp_path):
     study.to_xarray().to_netcdf(tmp_path / "a.nc", engine="scipy")
     with xr.open_dataset(tmp_path / "a.nc", engine="scipy") as back:
         assert (back.seed, back.runs, back["count"].max()) == (2**32 - 1, 2**32, 2**32)
+
+
+@pytest.mark.parametrize("form", [np.array, np.diag])
+def test_a_channel_without_a_finite_variance_is_missing(form):
+    def model(R):
+        return jx.Model(identity, lambda x, u, t: jnp.repeat(x, 2), 1, R)
+
+    accuracy, options = np.array([1, np.nan, np.inf, 4]), {"steps": 4, "runs": 50}
+    plain = jx.simulate(model(form([1.0, 1])), STANDARD, **options)
+    gappy = model(lambda x, u, t: getattr(jnp, form.__name__)(jnp.array([u, 1])))
+    for plant, inputs, gaps in ((model(form([np.inf, 1])), None, 4), (gappy, accuracy, 2)):
+        xs, ys = jx.simulate(plant, STANDARD, inputs=inputs, **options)
+        close(ys[..., 1], plain.measurements[..., 1])
+        assert np.isnan(ys[..., 0]).sum() == 50 * gaps
+        study = jx.monte_carlo(plant, jx.EKF(plant), STANDARD, inputs=inputs, **options)
+        assert study["EKF"].completed == 50
+        close(study["EKF"].bias, (jx.run(jx.EKF(plant), STANDARD, ys, inputs).mean - xs).mean(0))
+
+
+def test_runs_that_lose_precision_are_made_again_with_care():
+    """In a third of the runs, one filter takes a late measurement for almost exact."""
+    model = linear([[1, 1], [0, 1]], [[1, 0]], 1, 1)
+
+    def filters(form):
+        def exact(drawn):
+            def R(x, u, t):
+                return jnp.where((drawn["a"] < 0.3) & (t == 3), 1e-14, 1)
+
+            return jx.EKF(jx.Model(model.f, model.h, 1, R), covariance=form)
+
+        return {"exact": exact, "plain": jx.EKF(model, covariance=form)}
+
+    options = {"steps": 6, "runs": 300, "vary": lambda key: {"a": jax.random.uniform(key)}}
+    got, careful, lost = (
+        jx.monte_carlo(model, filters(form), jx.Gaussian([0, 0], 1), quantiles=True, **options)
+        for form in ("auto", "factored", "full")
+    )
+    assert 50 < lost["exact"].failed < 130
+    for name, stats in careful.items():
+        assert (got[name].count == 300).all()
+        for figure in ("rmse", "nees", "nis"):
+            np.testing.assert_allclose(getattr(got[name], figure), getattr(stats, figure), 1e-5)
+        close(got[name].run_rmse(), stats.run_rmse(), 1e-5)
+        close(got[name].quantile(0.5), stats.quantile(0.5), 1e-3)

@@ -310,3 +310,60 @@ def test_maps_take_the_options():
     assert found.theorem is None
     assert found.diverged.value[0, 0] == 0 < found.diverged.value[1, 0]
     assert "state" in found.sweep.to_pandas()
+
+
+class Smoothing(jx.Estimator):
+    weight: float
+
+    def init(self, prior):
+        return prior.mean
+
+    def step(self, level, y, u, t):
+        level = jnp.where(jnp.isnan(y), level, level + self.weight * (y - level))
+        return level, level
+
+
+class Jittered(jx.Estimator):
+    def init(self, prior, key):
+        return jax.random.normal(key, prior.mean.shape)
+
+    def step(self, offset, y, u, t):
+        return offset, (y + offset, 2.0)
+
+
+def test_estimators_of_ones_own_join_a_study(tmp_path):
+    filters = {"smoothing": Smoothing(0.25), "jittered": Jittered(), "EKF": jx.EKF(unit())}
+    study = jx.monte_carlo(
+        unit(), filters, STANDARD, steps=30, runs=20_000, checkpoint=tmp_path / "a.npz"
+    )
+    # The error obeys e⁺ = (1 - a) (e - w) + a v.
+    within(at(study["smoothing"].mse_interval, -1), (0.75**2 + 0.25**2) / (1 - 0.75**2))
+    assert np.isnan(study["smoothing"].nees).all()
+    assert "smoothing gives no covariance" in str(jx.load(tmp_path / "a.npz"))
+    within(study["jittered"].mse_interval, 2)
+    assert abs(study["jittered"].bias).max() < 0.04  # so each run has a key of its own
+    close(study["jittered"].nees, study["jittered"].mse / 2)
+    replay = study.replay(5)
+    close(replay["smoothing"].mean, jx.run(Smoothing(0.25), STANDARD, replay.measurements).mean)
+    assert replay["smoothing"].cov is None
+    with pytest.raises(TypeError, match="about Kalman filters; got Smoothing"):
+        jx.stability(study.experiment, "smoothing")
+
+
+def test_a_new_experiment_sees_todays_values_through_what_it_builds():
+    outside = {"rate": 0.5, "scale": 1.0}
+
+    def plant(drawn):
+        return jx.Model(lambda x, u, t: outside["rate"] * drawn["a"] * x, identity, 0, 1)
+
+    def vary(key):
+        return {"a": outside["scale"]}
+
+    def second():
+        return float(jx.simulate(plant, STANDARD, steps=2, x0=[1], vary=vary).states[1, 0])
+
+    assert second() == 0.5
+    outside["rate"] = 0.25
+    assert second() == 0.25
+    outside["scale"] = 8.0
+    assert second() == 2

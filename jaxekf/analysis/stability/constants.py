@@ -28,6 +28,14 @@ class Extreme(NamedTuple):
     step: int
 
 
+def _without_silent_channels(R: Any) -> Any:
+    """A channel without a finite variance copies the largest finite one, which moves no extreme."""
+    finite = jnp.isfinite(jnp.diagonal(R))
+    largest = jnp.where(finite, jnp.diagonal(R), 0).max()
+    filler = jnp.where(finite.any(), largest, jnp.nan) * jnp.eye(len(R), dtype=R.dtype)
+    return jnp.where(finite & finite[:, None], R, filler)
+
+
 def _trace_run(experiment: Experiment, seed: Any, run: Any) -> tuple[Any, Any, dict[str, Any]]:
     plant = plant_of(experiment, seed, run)
     experiment = plant.experiment
@@ -58,9 +66,9 @@ def _trace_run(experiment: Experiment, seed: Any, run: Any) -> tuple[Any, Any, d
             "C": jnp.where(at.observed[:, None], record.C, 0),
             "K": record.gain_for(record.innovation_cov),
             "Q": record.final.transition.noise.matrix,
-            "R": R,
+            "R": _without_silent_channels(R),
             "plant_Q": scale[0] * process.matrix,
-            "plant_R": scale[1] * output.noise.matrix,
+            "plant_R": scale[1] * _without_silent_channels(output.noise.matrix),
             "mismatch": jnp.stack(
                 [jnp.nan_to_num(jnp.abs(a - b) / (jnp.abs(a) + jnp.abs(b))).max() for a, b in pairs]
             ).max(),

@@ -234,6 +234,10 @@ def stability(
     experiment = as_experiment(plant, filter, prior, settings).with_one_filter("stability")
     warn_if_narrowed(experiment.without("stability", *_NOT_COVERED))
     (filter,), n = experiment.filters, len(experiment.prior.mean)
+    if not isinstance(filter, Filter):
+        raise TypeError(
+            f"stability's theorems are about Kalman filters; got {type(filter).__name__}"
+        )
     box = None if region is None else _as_region(region, n)
     if radius is not None:
         as_setting("radius", radius, "a positive number", lambda v: (v > 0) & np.isfinite(v))

@@ -1,7 +1,6 @@
 """A study's statistics by step, as labelled arrays, data frames and CSV."""
 
 import csv
-import importlib
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -12,17 +11,6 @@ import numpy as np
 from jaxekf.core.tables import spreadsheet_text
 from jaxekf.studies.statistics.of_filter import Statistics, unused
 from jaxekf.studies.storage.archive import PathLike
-
-
-def optional(module: str, extra: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        package = module.partition(".")[0]
-        raise ImportError(
-            f"this needs {package}: pip install {package}, or install jaxekf with its [{extra}] "
-            "extra"
-        ) from error
 
 
 def with_limits(name: str, estimate: Any) -> dict[str, Any]:

@@ -23,6 +23,7 @@ from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import BaseModel
 from jaxekf.core.version import VERSION
 from jaxekf.drivers.timeline import Timeline
+from jaxekf.filters.estimator import model_of
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.options import of_filter
 from jaxekf.simulation.plant import Plant, PlantStep, plant_of
@@ -103,8 +104,8 @@ def _functions_at(plant: Plant, distance: Any, index: Any, now: Timeline) -> dic
         if experiment.metrics:
             parts["metrics"] = metrics_at(true, own.x, u)
         found |= {f"{part} for {name!r}": value for part, value in parts.items()}
-        if filter.model is not None:
-            values = _model_at(plant, filter.model, own, u).items()
+        if (model := model_of(filter)) is not None:
+            values = _model_at(plant, model, own, u).items()
             found |= {f"filters[{name!r}].model.{part}": value for part, value in values}
     values = _model_at(plant, experiment.plant, true, u).items()
     found |= {f"plant.{part}": value for part, value in values}

@@ -3,13 +3,16 @@
 import math
 import os
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxekf.engine import limits
+
 _ALIGNMENT = 64
 _ASSUMED_BYTES = 16 * 2**30  # where the system does not say
+# An accelerator holds a call's arrays in two layouts, beside XLA's temporaries.
+_DEVICE_SHARE = 0.2
 
 
 def size_of(array: Any) -> int:
@@ -26,19 +29,18 @@ def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 @cache
 def of_host() -> int:
-    """The machine's memory, or the container's limit if that is lower."""
+    """The machine's memory, or this process's limit if that is lower."""
     if not hasattr(os, "sysconf"):
         return _ASSUMED_BYTES
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        path = Path("/sys/fs/cgroup", name)
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+    return int(min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), limits.on_memory()))
 
 
 def of_device(device: Any) -> int:
     return (device.memory_stats() or {}).get("bytes_limit") or of_host()
+
+
+def for_one_call(device: Any) -> int:
+    return int(of_device(device) * _DEVICE_SHARE)
 
 
 def require(size: int, advice: str) -> None:

@@ -18,7 +18,6 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxekf.engine.dispatch import execute, under_jit
 from jaxekf.engine.program import Program
-from jaxekf.engine.xla.tiles import on_one_device
 
 map_runs_p = Primitive("map_runs")
 map_runs_p.multiple_results = True
@@ -30,17 +29,22 @@ def _shapes(*_: Any, program: Program, runs: int | None) -> list[ShapedArray]:
     return [ShapedArray(*result) for result in program.results(runs)]
 
 
-def _lower_for_cpu(context: Any, *args: Any, program: Program, runs: int | None) -> Any:
-    # An export must stand alone, and each of several devices would do all the runs.
-    may_call_back = (
-        not context.module_context.lowering_parameters.for_export and jax.device_count() == 1
+def _lower(platform: str, context: Any, *args: Any, program: Program, runs: int | None) -> Any:
+    module = context.module_context
+    inside = partial(
+        under_jit,
+        program=program,
+        runs=runs,
+        platform=platform,
+        device_count=getattr(module.axis_context, "num_devices", 1),  # 1 inside a `shard_map`
+        for_export=module.lowering_parameters.for_export,
     )
-    inside = partial(under_jit, program=program, runs=runs, may_call_back=may_call_back)
     return mlir.lower_fun(inside)(context, *args)
 
 
-mlir.register_lowering(map_runs_p, mlir.lower_fun(partial(on_one_device, for_cpu=False)))
-mlir.register_lowering(map_runs_p, _lower_for_cpu, "cpu")
+mlir.register_lowering(map_runs_p, partial(_lower, "other"))
+mlir.register_lowering(map_runs_p, partial(_lower, "cpu"), "cpu")
+mlir.register_lowering(map_runs_p, partial(_lower, "cuda"), "cuda")
 
 
 def _pick(items: Sequence[Any], chosen: Sequence[bool], wanted: bool = True) -> list[Any]:

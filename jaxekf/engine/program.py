@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
 
 import jax
 from jax.extend import core
 from jax.interpreters import partial_eval
 
+from jaxekf.engine import memory
 from jaxekf.engine.graph.jaxprs import equations
 from jaxekf.engine.graph.layout import Layout, lay_out
 from jaxekf.engine.graph.targets import Target
@@ -52,6 +54,14 @@ class Program:
         return [
             (aval.shape if summed else (*lead, *aval.shape), aval.dtype) for aval, summed in pairs
         ]
+
+    @cached_property
+    def bytes_per_run(self) -> int:
+        """Of its arguments and results."""
+        arguments = zip(self.jaxpr.in_avals, self.per_run, strict=True)
+        results = zip(self.jaxpr.out_avals, self.summed, strict=True)
+        own = [a for a, each in arguments if each] + [a for a, summed in results if not summed]
+        return max(sum(map(memory.size_of, own)), 1)
 
     def remember(self, key: Any, make: Callable[[], T]) -> T:
         """Keep something derived from this program for as long as the program lives."""

@@ -7,13 +7,18 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any, TypeVar
 
+from jaxekf.engine import limits
 from jaxekf.engine.settings import carried_along
 
 T = TypeVar("T")
 
 
+_quota = cache(limits.on_cores)
+
+
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return int(min(cores or 1, _quota()))
 
 
 @cache

@@ -19,7 +19,6 @@ from jaxekf.engine.graph.nodes import Node
 from jaxekf.engine.graph.scalar_rules import SCATTERS
 from jaxekf.engine.graph.schedule import name_of
 
-VECTOR_BYTES = 32
 _VECTORS_PER_PASS = 4
 
 Carried = Sequence[Register]
@@ -67,7 +66,7 @@ def cover(
             return
 
         def part(start: Index, size: int) -> Carried:
-            in_vectors = target.width == 1 and axis == len(shape) - 1
+            in_vectors = has_vectors(target) and axis == len(shape) - 1
             along(
                 [*chosen, _spans(start, size) if in_vectors else [start + i for i in range(size)]]
             )
@@ -81,9 +80,15 @@ def cover(
     along([])
 
 
+def has_vectors(target: Buffer) -> bool:
+    """Whether neighbouring elements go together in a SIMD vector."""
+    return target.width == 1 and target.code.vector_bytes > 0
+
+
 def elements_in(vectors: int, target: Buffer) -> int:
     """How many of the target's elements fill so many SIMD registers."""
-    return max(vectors * VECTOR_BYTES // (max(target.dtype.itemsize, 4) * target.width), 1)
+    size = max(target.dtype.itemsize, 4) * target.width
+    return max(vectors * (target.code.vector_bytes or size) // size, 1)
 
 
 def fill(target: Buffer, shape: Sequence[int], read: Reader) -> None:

@@ -6,7 +6,10 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from jaxekf.engine.codegen.arithmetic import across, apply, convert, select
+import numpy as np
+
+from jaxekf.engine import memory
+from jaxekf.engine.codegen.arithmetic import apply, convert
 from jaxekf.engine.codegen.ir import BYTE, FLAG, POINTER, Function, Register, constant, type_of
 
 _CACHE_LINE = 64
@@ -68,11 +71,11 @@ class Buffer:
     strides: tuple[int, ...]  # in bytes
     lanes: int = 1
     offset: Index = Index()
-    counted: Register | None = None  # if given, a store adds these lanes to what is there
+    spacing: int = 1  # on a GPU, the threads whose elements lie in turn
 
     @property
     def width(self) -> int:
-        return self.counted.width if self.counted else max(self.lanes, len(self.pointers))
+        return max(self.lanes, len(self.pointers))
 
     def part(self, place: Place, axes: Iterable[int] = ()) -> "Buffer":
         """The array that starts at `place` and extends along `axes`."""
@@ -84,7 +87,9 @@ class Buffer:
 
     def reshaped(self, shape: Sequence[int]) -> "Buffer":
         """For an array without gaps."""
-        return replace(self, strides=strides_of(shape, self.lanes * self.dtype.itemsize))
+        return replace(
+            self, strides=strides_of(shape, self.lanes * self.spacing * self.dtype.itemsize)
+        )
 
     def _addresses(self, place: Place) -> tuple[list[Register], int]:
         """Where the lanes are, and how many lie together at each address."""
@@ -109,33 +114,64 @@ class Buffer:
 
     def store(self, place: Place, value: Register) -> None:
         code, kept = self.code, BYTE if self.dtype == FLAG else self.dtype
-        if self.counted:
-            value = convert(code, select(code, self.counted, value, constant(0, value.dtype)), kept)
-            total = across(code, "add", value) if self.counted.width > 1 else value
-            value = apply(code, "add", self(place), total)
         value, (addresses, width) = convert(code, value, kept), self._addresses(place)
         for lane, at in enumerate(addresses):
             part = code.widen(value, width) if width > 1 else code.lane(value, lane)
             code.do(f"store {part}, {at}, align {kept.itemsize}")
 
 
+def _in_lines(size: int) -> int:
+    return (size // _CACHE_LINE + 1) * _CACHE_LINE
+
+
+class Tables:
+    """Constant arrays, in one block of memory that the code is given."""
+
+    def __init__(self) -> None:
+        self._starts: dict[bytes, int] = {}
+        self._size = 0
+
+    def at(self, code: Function, pointer: Register) -> Callable[[np.ndarray], Buffer]:
+        def place(table: np.ndarray) -> Buffer:
+            if (content := table.tobytes()) not in self._starts:
+                self._starts[content] = self._size
+                self._size += _in_lines(len(content))
+            start = Index(self._starts[content])
+            return Buffer(code, (pointer,), table.dtype, (), offset=start).reshaped(table.shape)
+
+        return place
+
+    def joined(self) -> np.ndarray:
+        block = memory.empty((self._size,), np.uint8)
+        block[:] = 0
+        for content, start in self._starts.items():
+            block[start : start + len(content)] = np.frombuffer(content, np.uint8)
+        return block
+
+
 class Scratch:
     """Hands out parts of one block of memory. What is given back is used again, while in cache."""
 
-    def __init__(self, code: Function, pointer: Register) -> None:
+    def __init__(
+        self, code: Function, pointer: Register, threads: int = 1, thread: Register | None = None
+    ) -> None:
+        """On a GPU so many `threads` share the block, and this is the number of one."""
         self.size = 0
-        self._code, self._pointer = code, pointer
+        self._code, self._pointer, self._threads, self._thread = code, pointer, threads, thread
         self._sizes: dict[int, int] = {}
         self._free: dict[int, list[int]] = defaultdict(list)
 
     def take(self, shape: Sequence[int], dtype: Any, lanes: int) -> Buffer:
-        size = (math.prod(shape) * dtype.itemsize * lanes // _CACHE_LINE + 1) * _CACHE_LINE
+        size = _in_lines(math.prod(shape) * dtype.itemsize * lanes * self._threads)
         if not self._free[size]:
             self._free[size].append(self.size)
             self._sizes[self.size] = size
             self.size += size
         start = Index(self._free[size].pop())
-        return Buffer(self._code, (self._pointer,), dtype, (), lanes, start).reshaped(shape)
+        code, pointer = self._code, self._pointer
+        if self._thread is not None:
+            pointer = moved(code, pointer, (Index.of(self._thread) * dtype.itemsize).register(code))
+        return Buffer(code, (pointer,), dtype, (), lanes, start, self._threads).reshaped(shape)
 
     def give_back(self, *buffers: Buffer) -> None:
         for buffer in buffers:

@@ -1,6 +1,6 @@
 """Walk a graph, and write the instructions for its nodes and loops."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -8,16 +8,17 @@ from itertools import chain
 
 import numpy as np
 
-from jaxekf.engine import memory
 from jaxekf.engine.codegen import arrays, storage, sums, views
 from jaxekf.engine.codegen.arithmetic import across, apply
 from jaxekf.engine.codegen.arrays import Carried
 from jaxekf.engine.codegen.buffers import Buffer, Index, Place, Reader, Scratch
-from jaxekf.engine.codegen.ir import POINTER, Function, Register, Unsupported, constant, type_of
+from jaxekf.engine.codegen.ir import Function, Register, Unsupported, constant, type_of
 from jaxekf.engine.codegen.writes import Writes, route
 from jaxekf.engine.graph.loops import Loop
 from jaxekf.engine.graph.nodes import Node, reachable
 from jaxekf.engine.graph.schedule import name_of
+
+_KNOWN = views.NAMES | sums.NAMES | set(arrays.ASSEMBLED)
 
 
 def _held(value: Register) -> Reader:
@@ -31,9 +32,11 @@ def _row(array: Reader, step: Index) -> Reader:
 
 
 class Emitter:
-    def __init__(self, code: Function, lanes: int, scratch: Scratch) -> None:
+    def __init__(
+        self, code: Function, lanes: int, scratch: Scratch, keep: Callable[[np.ndarray], Buffer]
+    ) -> None:
         self.code, self.lanes, self.scratch = code, lanes, scratch
-        self.tables: list[np.ndarray] = []  # constants that the code points to
+        self._keep = keep  # puts a constant array in memory
         self._readers: dict[Node, Reader] = {}
 
     def bind(self, node: Node, read: Reader) -> None:
@@ -71,7 +74,11 @@ class Emitter:
                 ]
                 owned[node] = self._loop(node, results, direct)
             elif node.op != "result":
-                owned[node] = self._node(node, node in stored)
+                try:
+                    owned[node] = self._node(node, node in stored)
+                except Unsupported as refusal:
+                    refusal.source = refusal.source or node.source
+                    raise
             for ended in ends[node]:
                 self.scratch.give_back(*owned.pop(ended))
         for node, target in routes.by_part:
@@ -86,9 +93,9 @@ class Emitter:
     def _node(self, node: Node, stored: bool) -> list[Buffer]:
         """Bind the node. Returns the memory that it took."""
         name, args = name_of(node), self._args(node)
-        if node.dtype is None:
+        if node.dtype is None or (node.args and name not in _KNOWN):
             raise Unsupported(name)
-        type_of(node.dtype)  # refuses complex numbers and random keys
+        type_of(node.dtype)  # refuses complex numbers
         element = partial(views.element, self.code, node, args)
         if name in ("constant", "captured"):
             self.bind(node, self._table(node))
@@ -109,13 +116,10 @@ class Emitter:
         return []
 
     def _table(self, node: Node) -> Reader:
-        table = memory.empty(node.shape, node.dtype) if node.shape else np.empty((), node.dtype)
-        table[...] = node.params
+        table = np.asarray(node.params, node.dtype)
         if table.size and table.tobytes() == table.flat[0].tobytes() * table.size:
             return _held(constant(table.flat[0], table.dtype))
-        self.tables.append(table)
-        pointer = Register(f"inttoptr (i64 {table.ctypes.data} to ptr)", POINTER)
-        buffer = Buffer(self.code, (pointer,), table.dtype, ()).reshaped(table.shape)
+        buffer = self._keep(table)
 
         def read(place: Place) -> Register:
             if all(index.is_fixed for index in place):

@@ -1,6 +1,6 @@
 """Write a function in LLVM's text form."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -16,12 +16,14 @@ _RARELY = ', !prof !{!"branch_weights", i32 1, i32 8}'
 
 
 class Unsupported(Exception):
-    """The graph holds an operation or a type that only XLA can compile."""
+    """What keeps a program from generated code, such as an operation that only XLA has."""
+
+    source: tuple[Any, ...] = ()  # of the operation, as `Node.source`
 
 
 def type_of(dtype: Any, width: int = 1) -> str:
     if dtype not in _TYPES:
-        raise Unsupported(dtype)
+        raise Unsupported(f"numbers of type {dtype}")
     return _TYPES[dtype] if width == 1 else f"<{width} x {_TYPES[dtype]}>"
 
 
@@ -54,7 +56,8 @@ def constant(value: Any, dtype: Any = INTEGER) -> Register:
 
 
 class Function:
-    def __init__(self) -> None:
+    def __init__(self, vector_bytes: int) -> None:
+        self.vector_bytes = vector_bytes  # 0 where there are no SIMD vectors
         self.lines = ["entry:"]
         self.declarations: set[str] = set()
         self._block = "entry"
@@ -133,10 +136,29 @@ class Function:
             for x, first, then in zip(carried, initial, following, strict=True)
         ]
         self._end_block(f"br label %{head}", after)
-        while len(self._known) > known:
-            self._known.popitem()
+        self._forget(known)
         return carried
+
+    def when(self, condition: Register, body: Callable[[], None]) -> None:
+        known = len(self._known)
+        inside, after = (f"b{next(self._numbers)}" for _ in range(2))
+        self._end_block(f"br {condition}, label %{inside}, label %{after}", inside)
+        body()
+        self._end_block(f"br label %{after}", after)
+        self._forget(known)
+
+    def _forget(self, kept: int) -> None:
+        while len(self._known) > kept:
+            self._known.popitem()
 
     def _end_block(self, branch: str, following: str) -> None:
         self.lines += [branch, f"{following}:"]
         self._block = following
+
+
+def module_text(functions: Mapping[str, Function]) -> str:
+    """From the functions, by their signatures."""
+    lines = sorted(set().union(*(code.declarations for code in functions.values())))
+    for signature, code in functions.items():
+        lines += [f"define {signature} {{", *code.lines, "ret void", "}"]
+    return "\n".join(lines)

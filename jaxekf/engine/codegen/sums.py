@@ -7,7 +7,7 @@ from functools import partial, reduce
 import numpy as np
 
 from jaxekf.engine.codegen.arithmetic import across, apply, convert
-from jaxekf.engine.codegen.arrays import Carried, cover, elements_in, fill, repeat
+from jaxekf.engine.codegen.arrays import Carried, cover, elements_in, fill, has_vectors, repeat
 from jaxekf.engine.codegen.buffers import Buffer, Index, Place, Reader, Scratch
 from jaxekf.engine.codegen.ir import FLAG, Function, Register, constant
 from jaxekf.engine.codegen.views import fixed
@@ -46,7 +46,7 @@ def _totals(
         if not rest:
             pairs = zip(totals, places, strict=True)
             return [apply(code, combine, total, term(place, inner)) for total, place in pairs]
-        if widths == [1] and len(rest) == 1 and rest[0] in _ROW_LENGTHS:
+        if widths == [1] and has_vectors(target) and len(rest) == 1 and rest[0] in _ROW_LENGTHS:
             terms = code.widen(term(places[0], (*inner, Index(step=1, width=rest[0]))), rest[0])
             return [apply(code, combine, totals[0], across(code, combine, terms))]
         return repeat(code, rest[0], lambda index, now: along((*inner, index), now), totals)
@@ -55,7 +55,7 @@ def _totals(
 
 
 def _sums_rows(target: Buffer, shape: Sequence[int], axes: Sequence[int]) -> bool:
-    return target.width == 1 and [*axes] == [len(shape) - 1] and shape[-1] in _ROW_LENGTHS
+    return has_vectors(target) and [*axes] == [len(shape) - 1] and shape[-1] in _ROW_LENGTHS
 
 
 def _merged(rank: int, *parts: tuple[Sequence[int], Sequence[Index]]) -> Place:
@@ -115,7 +115,7 @@ def _dot(node: Node, args: Sequence[Reader], target: Buffer, scratch: Scratch) -
         fill(target, node.shape, lambda place: reduce(add, (term(place, fixed(k)) for k in listed)))
         return
     copies = []
-    if target.width == 1 and _free_axes(node, 0) and _free_axes(node, 1):
+    if has_vectors(target) and _free_axes(node, 0) and _free_axes(node, 1):
         # Each row reads the right factor again, so it pays to lay that out for vector loads.
         order = [*batch[1], *inner[1], *_free_axes(node, 1)]
         copies = [scratch.take([right.shape[axis] for axis in order], right.dtype, 1)]

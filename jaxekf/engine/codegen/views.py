@@ -9,7 +9,7 @@ from jax import lax
 from jaxekf.engine.codegen import arithmetic
 from jaxekf.engine.codegen.arithmetic import apply, convert, select
 from jaxekf.engine.codegen.buffers import Index, Place, Reader
-from jaxekf.engine.codegen.ir import FLAG, INTEGER, Function, Register, Unsupported, constant
+from jaxekf.engine.codegen.ir import FLAG, INTEGER, Function, Register, constant
 from jaxekf.engine.graph.nodes import Node
 from jaxekf.engine.graph.schedule import name_of
 
@@ -121,7 +121,5 @@ def element(code: Function, node: Node, args: Sequence[Reader], place: Place) ->
         return args[0](_MOVES[name](node, place))
     if name in _LOOKUPS:
         return _LOOKUPS[name](code, node, args, place)
-    if name not in arithmetic.RULES:
-        raise Unsupported(name)
     values = [read(_broadcast(arg.shape, place)) for arg, read in zip(node.args, args, strict=True)]
     return apply(code, name, *values, **node.params)

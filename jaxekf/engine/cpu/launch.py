@@ -6,6 +6,7 @@ import threading
 from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import jax
@@ -13,10 +14,9 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
 from jaxekf.engine import memory
-from jaxekf.engine.codegen.ir import Unsupported
+from jaxekf.engine.batches.totals import add_up, sum_type
 from jaxekf.engine.codegen.target import NATIVE
-from jaxekf.engine.cpu import machine
-from jaxekf.engine.cpu.kernel import Kernel, build, lane_count, sum_type
+from jaxekf.engine.cpu.kernel import Kernel, lane_count
 from jaxekf.engine.program import Program
 from jaxekf.engine.threads import core_count, on_all_cores
 
@@ -24,28 +24,7 @@ from jaxekf.engine.threads import core_count, on_all_cores
 _CHUNK_OPERATIONS, _MOST_CHUNKS = 2 * 10**7, 512
 
 
-def may_take(program: Program) -> bool:
-    return machine.AVAILABLE and program.plan not in ("xla", "gpu")
-
-
-def kernel_for(program: Program, runs: int | None) -> Kernel | None:
-    """None where XLA has to do the work."""
-    if not may_take(program):
-        return None
-    has_lanes = runs is not None and runs > 1 and _lanes_pay(program, runs)
-
-    def make() -> Kernel | None:
-        try:
-            return build(
-                program.layout(has_lanes, NATIVE), program.per_run, program.summed, has_lanes
-            )
-        except Unsupported:
-            return None
-
-    return program.remember(("kernel", has_lanes), make)
-
-
-def _lanes_pay(program: Program, runs: int) -> bool:
+def lanes_pay(program: Program, runs: int) -> bool:
     """Large arrays fill the SIMD units by themselves, so a few runs go faster one at a time."""
     layout = program.layout(True, NATIVE)
     if layout.scalarised or layout.shared_work > layout.work:
@@ -71,33 +50,29 @@ def _fill(
     wanted = max(_CHUNK_OPERATIONS / kernel.work, count / _MOST_CHUNKS)
     size = kernel.lanes * math.ceil(wanted / kernel.lanes)
     threads = min(core_count(), math.ceil(count / size))
-    working = kernel.shared_bytes + threads * kernel.scratch_bytes
+    working = kernel.link_bytes + threads * kernel.scratch_bytes
     memory.require(working, "Most of that is held while a run is computed: use fewer steps.")
 
     given = zip(args, program.jaxpr.in_avals, program.per_run, strict=True)
     arguments = [_as_argument(arg, aval, lead * each) for arg, aval, each in given]
-    arrays = [*arguments, *outputs, memory.empty((kernel.shared_bytes,), np.uint8)]
+    arrays = [*arguments, *outputs, memory.empty((kernel.link_bytes,), np.uint8), kernel.tables]
     addresses, local = [array.ctypes.data for array in arrays], threading.local()
-    summed = [place for place, adds in enumerate(program.summed, len(args)) if adds]
+    summed = [place for place, adds in enumerate(program.summed) if adds]
 
     def call(stage: str, first: int) -> dict[int, np.ndarray]:
         if not hasattr(local, "scratch"):
             local.scratch = memory.empty((kernel.scratch_bytes,), np.uint8)
         table = (ctypes.c_void_p * len(arrays))(*addresses)
-        sums = {i: np.zeros(arrays[i].shape, sum_type(arrays[i].dtype)) for i in summed}
+        sums = {i: np.zeros(outputs[i].shape, sum_type(outputs[i].dtype)) for i in summed}
         for i, array in sums.items():
-            table[i] = array.ctypes.data
+            table[len(args) + i] = array.ctypes.data
         kernel.stages[stage](table, local.scratch.ctypes.data, first, min(first + size, count))
         return sums
 
-    totals, firsts, tiles = call("shared", 0), range(0, count, size), partial(call, "tiles")
-    chunks = on_all_cores(tiles, firsts) if threads > 1 else (tiles(at) for at in firsts)
-    with closing(chunks), np.errstate(all="ignore"):
-        for sums in chunks:
-            for i in summed:
-                totals[i] += sums[i]
-        for i in summed:
-            arrays[i][...] = totals[i]
+    zeros, firsts, chunk = call("shared", 0), range(0, count, size), partial(call, "runs")
+    chunks = on_all_cores(chunk, firsts) if threads > 1 else (chunk(at) for at in firsts)
+    with closing(chunks):
+        add_up(chain([zeros], chunks), outputs)
 
 
 def launch(kernel: Kernel, program: Program, runs: int | None, args: Sequence[Any]) -> list[Any]:

@@ -62,9 +62,10 @@ class Interpreter:
         only_summed = {uses[i] for i in summed if uses.count(uses[i]) == 1}
         done: set[int] = set()
         inputs, all_needs = self._zeros.of(jaxpr, exact)
-        signed = set(compress(jaxpr.invars, inputs))
+        signed, callers = set(compress(jaxpr.invars, inputs)), self.graph.source
         for eqn, needs in zip(jaxpr.eqns, all_needs, strict=True):
             values = list(map(read, eqn.invars, needs.args))
+            self.graph.source = (*callers, eqn.source_info.traceback)
             results: Sequence[Value]
             if eqn.primitive.name == "scan" and not _unrolled(eqn):
                 first = scan_counts(eqn)[1]
@@ -75,7 +76,7 @@ class Interpreter:
                 results = self._equation(eqn, values, needs.results)
             env.update(zip(eqn.outvars, results, strict=True))
             signed.update(eqn.outvars if any(needs.results) else ())
-        self.graph.exact = was_exact
+        self.graph.exact, self.graph.source = was_exact, callers
         outputs = enumerate(zip(jaxpr.outvars, map(read, jaxpr.outvars, exact), strict=True))
         return [self._total(y) if i in summed and id(v) not in done else y for i, (v, y) in outputs]
 

@@ -31,6 +31,7 @@ class Node:
     varying: bool  # differs between runs
     depth: int  # of the innermost loop that it depends on; it is computed outside deeper ones
     serial: int
+    source: tuple[Any, ...] = ()  # the tracebacks of its equation and of the calls around that
 
     def equals(self, number: float) -> bool:
         """Whether it is a constant with this number in every place."""
@@ -70,6 +71,7 @@ class Graph:
         self._budget = budget
         # While this is set, a fold that might change the sign of a zero is not made.
         self.exact = False
+        self.source: tuple[Any, ...] = ()
         self._zeros: set[Node] = set()  # computed only for their sign
 
     def node(
@@ -90,7 +92,7 @@ class Graph:
             varying = op != "total" and any(arg.varying for arg in args)
             depth = max((arg.depth for arg in args), default=0)
             self._known[identity] = Node(
-                op, tuple(args), params, shape, dtype, varying, depth, self._count
+                op, tuple(args), params, shape, dtype, varying, depth, self._count, self.source
             )
         return self._known[identity]
 

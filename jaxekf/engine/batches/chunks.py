@@ -1,0 +1,68 @@
+"""Spread the runs of a program over threads and local devices, a chunk at a time."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxekf.engine import memory
+from jaxekf.engine.batches.tiles import Tiler, power_of_two_above
+from jaxekf.engine.batches.totals import add_up, sum_type
+from jaxekf.engine.threads import in_threads
+
+
+def at_once(tiler: Tiler, runs: int | None, args: Sequence[Any]) -> Sequence[Any]:
+    whole = partial(tiler.on_one_device, runs)
+    return tiler.program.remember((tiler, runs), lambda: tiler.jit(whole, runs or 1))(*args)
+
+
+def _rows(array: np.ndarray, start: int, size: int) -> np.ndarray:
+    """`size` rows from `start`; past the end, the last row again."""
+    if start + size <= len(array):
+        return array[start : start + size]
+    return array[np.minimum(np.arange(start, start + size), len(array) - 1)]
+
+
+def in_chunks(
+    tiler: Tiler, runs: int, args: Sequence[Any], devices: list[Any], threads: int
+) -> Sequence[Any]:
+    """Through the host's memory, with so many threads for each device."""
+    program, share = tiler.program, math.ceil(runs / (threads * len(devices)))
+    fitting = power_of_two_above(max(tiler.most_runs(devices[0]), 1) + 1) // 2
+    size = min(power_of_two_above(share), fitting)
+    if runs <= size:
+        return at_once(tiler, runs, args)
+    mesh, chunk = Mesh(np.array(devices), ("runs",)), size * len(devices)
+    everywhere = NamedSharding(mesh, PartitionSpec()) if mesh.size > 1 else devices[0]
+    args = [
+        np.asarray(arg) if each else jax.device_put(arg, everywhere)
+        for arg, each in zip(args, program.per_run, strict=True)
+    ]
+
+    def arguments(start: int) -> list[Any]:
+        counts = np.clip(runs - start - size * np.arange(mesh.size), 0, size).astype(np.int32)
+        pairs = zip(args, program.per_run, strict=True)
+        return [counts, *(_rows(arg, start, chunk) if each else arg for arg, each in pairs)]
+
+    compiled = program.remember(
+        (tiler, size, mesh),
+        lambda: tiler.jit(tiler.on_each_device(size, mesh), size).lower(*arguments(0)).compile(),
+    )
+    outputs = [memory.empty(*result) for result in program.results(runs)]
+
+    def work(start: int) -> dict[int, np.ndarray]:
+        sums = {}
+        for place, result in enumerate(map(np.asarray, compiled(*arguments(start)))):
+            if program.summed[place]:
+                sums[place] = result.sum(0, sum_type(result.dtype))
+            else:
+                outputs[place][start : start + chunk] = result[: runs - start]
+        return sums
+
+    # Twice the threads, so that one chunk is computed while another is copied out.
+    add_up(in_threads(work, range(0, runs, chunk), 2 * threads), outputs)
+    return outputs

@@ -2,13 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: study test lint benchmark
+.PHONY: study test test-platforms lint benchmark
 
 study: $(VENV)/.base
 	$(BIN)/jaxekf study drug
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+test-platforms: build/platforms/installed
+	tests/platforms/run.sh build/platforms
+
+build/platforms/installed: pyproject.toml tests/platforms/install.sh
+	PYTHON=$(PYTHON) tests/platforms/install.sh build/platforms
+	touch $@
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -102,3 +102,53 @@ def dense(n: int, linear: bool, steps: int = 100) -> Problem:
 
     name = "dense linear" if linear else "dense tanh"
     return Problem(name, f, lambda x: H @ x, [0.01] * n, [0.1] * (n // 2), [0.5] * n, 0.1, steps)
+
+
+def arm(steps: int = 100) -> Problem:
+    """Two links swinging under gravity, with the mass matrix left to `solve`."""
+
+    def f(x: Any) -> Any:
+        angles, rates = x[:2], x[2:]
+        cosine, sine, outer = jnp.cos(x[1]), jnp.sin(x[1]), 9.81 * jnp.sin(x[0] + x[1])
+        mass = jnp.array([[3 + 2 * cosine, 1 + cosine], [1 + cosine, 1]])
+        whirl = sine * jnp.array([-2 * rates[0] * rates[1] - rates[1] ** 2, rates[0] ** 2])
+        weight = jnp.array([2 * 9.81 * jnp.sin(x[0]) + outer, outer])
+        rates = rates - 0.01 * jnp.linalg.solve(mass, whirl + weight + 0.1 * rates)
+        return jnp.concatenate([angles + 0.01 * rates, rates])
+
+    start = [0.5, -0.3, 0, 0]
+    return Problem("arm with solve", f, lambda x: x[:2], [1e-6] * 4, [1e-4] * 2, start, 0.01, steps)
+
+
+def inertial(steps: int = 100) -> Problem:
+    """Position, velocity, Euler angles and the biases of both sensors, with position fixes."""
+
+    def f(x: Any) -> Any:
+        position, velocity, angles, force_bias, rate_bias = x.reshape(5, 3)
+        (sr, sp, sy), (cr, cp, cy) = jnp.sin(angles), jnp.cos(angles)
+        to_world = jnp.array(
+            [
+                [cy * cp, cy * sp * sr - sy * cr, cy * sp * cr + sy * sr],
+                [sy * cp, sy * sp * sr + cy * cr, sy * sp * cr - cy * sr],
+                [-sp, cp * sr, cp * cr],
+            ]
+        )
+        to_rates = jnp.array([[1, sr * sp / cp, cr * sp / cp], [0, cr, -sr], [0, sr / cp, cr / cp]])
+        pull = to_world @ (jnp.array([0.2, 0.1, 9.81]) - force_bias) - jnp.array([0, 0, 9.81])
+        turn = to_rates @ (jnp.array([0.01, 0.02, 0.1]) - rate_bias)
+        moved = [position + 0.05 * velocity, velocity + 0.05 * pull, angles + 0.05 * turn]
+        return jnp.concatenate([*moved, force_bias, rate_bias])
+
+    q = np.repeat([1e-6, 1e-4, 1e-6, 1e-8, 1e-10], 3).tolist()
+    return Problem("inertial", f, lambda x: x[:3], q, [0.25] * 3, [0.1] * 15, 1e-3, steps)
+
+
+def inertial_study(steps: int) -> jx.Experiment:
+    problem = inertial()
+    model, level = problem.model, jx.LinearEquality(np.eye(15)[11], 0.1)
+    filters = {
+        "gated": jx.EKF(model, jx.Gate(0.999)),
+        "fading": jx.EKF(model, jx.AdaptiveFade()),
+        "projected": jx.EKF(model, jx.Fade(1.01), jx.Project(level)),
+    }
+    return jx.Experiment(model, filters, problem.prior, steps=steps)

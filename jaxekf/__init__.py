@@ -3,6 +3,7 @@
 from jaxekf import plots, systems
 from jaxekf.analysis.consistency import Consistency, check_consistency
 from jaxekf.analysis.cramer_rao import CramerRao, cramer_rao
+from jaxekf.analysis.explain import Explanation, explain
 from jaxekf.analysis.fitting.fit import Fit, fit
 from jaxekf.analysis.fitting.tune import Tuning, tune
 from jaxekf.analysis.observability import Observability, observability
@@ -77,6 +78,7 @@ __all__ = [
     "Estimator",
     "Evidence",
     "Experiment",
+    "Explanation",
     "Fade",
     "FadingRule",
     "Fault",
@@ -116,6 +118,7 @@ __all__ = [
     "Xia",
     "check_consistency",
     "cramer_rao",
+    "explain",
     "fit",
     "load",
     "monte_carlo",

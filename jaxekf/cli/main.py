@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 
 from jaxekf.analysis.stability.report import stability
+from jaxekf.cli import doctor
 from jaxekf.cli.sources import find
 from jaxekf.core.optional import optional
 from jaxekf.core.version import VERSION
@@ -61,6 +62,11 @@ def _parser() -> argparse.ArgumentParser:
         const=True,
         help="continue or extend this .npz, by default that of --out",
     )
+    summary = "compare and time this machine's backends, for a bug report"
+    check = commands.add_parser("doctor", help=summary, description=summary)
+    check.set_defaults(action=_doctor)
+    check.add_argument("systems", nargs="*", help=f"default: {', '.join(doctor.SYSTEMS)}")
+    check.add_argument("--runs", type=int, default=1024, help="default: %(default)s")
     return parser
 
 
@@ -134,13 +140,17 @@ def _stability(options: argparse.Namespace) -> None:
         _write_plots(options.plot, pictures)
 
 
+def _doctor(options: argparse.Namespace) -> int:
+    return 0 if doctor.report(options.systems or doctor.SYSTEMS, options.runs) else 1
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     jax.config.update("jax_enable_x64", True)
     if hasattr(sys.stdout, "reconfigure"):  # tables hold signs that not every console can show
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        options.action(options)
+        code = options.action(options) or 0
         sys.stdout.flush()
     except KeyboardInterrupt as stop:
         if isinstance(stop, Interrupted) and stop.study is not None:
@@ -153,4 +163,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
         print(f"jaxekf: {error}", file=sys.stderr)
         return 2
-    return 0
+    return code

@@ -7,16 +7,15 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import AbstractMesh
 
-from jaxekf.engine import trust
+from jaxekf.engine import explain, trust, waiting
 from jaxekf.engine.batches.chunks import at_once, in_chunks
 from jaxekf.engine.codegen import llvm
 from jaxekf.engine.codegen.ir import Unsupported
-from jaxekf.engine.codegen.target import NATIVE
 from jaxekf.engine.cpu import machine
-from jaxekf.engine.cpu.kernel import Kernel, build
-from jaxekf.engine.cpu.launch import lanes_pay, launch, launch_from_xla
+from jaxekf.engine.cpu.kernel import Compiler, Kernel
+from jaxekf.engine.cpu.launch import launch, launch_from_xla
 from jaxekf.engine.cuda.tiler import CudaTiler
-from jaxekf.engine.program import Program
+from jaxekf.engine.program import Program, needs_plain_vmap
 from jaxekf.engine.threads import core_count
 from jaxekf.engine.xla.tiler import XlaTiler
 
@@ -46,7 +45,8 @@ def platform_of(device: Any) -> str:
 def _attempt(program: Program, key: Any, make: Callable[[], T]) -> T | Unsupported:
     def attempt() -> T | Unsupported:
         try:
-            return make()
+            with waiting.compiling():
+                return make()
         except Unsupported as refusal:
             return refusal.with_traceback(None)
 
@@ -54,29 +54,43 @@ def _attempt(program: Program, key: Any, make: Callable[[], T]) -> T | Unsupport
 
 
 def _run_on_cpu(program: Program, runs: int, args: Sequence[Any]) -> Sequence[Any]:
-    return launch(build(program, runs > 1), program, runs, args)
+    return launch(Compiler(program).kernel(runs > 1), program, runs, args)
 
 
 def _run_on_gpu(device: Any, program: Program, runs: int, args: Sequence[Any]) -> Sequence[Any]:
     return at_once(CudaTiler.of(program, runs > 1), runs, jax.device_put(args, device))
 
 
+def _not_here(cause: str) -> Unsupported:
+    return Unsupported(cause, in_program=False)
+
+
+def why_vmap(program: Program) -> Unsupported:
+    found = program.remember("vmap", partial(needs_plain_vmap, program.jaxpr))
+    return found or _not_here('plan="vmap"')
+
+
 def _why_no_machine_code(program: Program) -> Unsupported | None:
     if program.plan in ("xla", "gpu"):
-        return Unsupported(f'plan="{program.plan}"')
+        return _not_here(f'plan="{program.plan}"')
     if not machine.AVAILABLE:
-        return Unsupported("this processor" if llvm.INSTALLED else "a Python without llvmlite")
+        return _not_here("this processor" if llvm.INSTALLED else "a Python without llvmlite")
     if not machine.PROVEN and not trust.passes("Machine code for this processor", _run_on_cpu):
-        return Unsupported("a processor that failed the check")
+        return _not_here("a processor that failed the check")
     return None
+
+
+def _compiler(program: Program) -> Compiler:
+    return program.remember("compiler", partial(Compiler, program))
 
 
 def cpu_kernel(program: Program, runs: int | None) -> Kernel | Unsupported:
     """The machine code, or what stands in its way."""
     if refusal := _why_no_machine_code(program):
         return refusal
-    has_lanes = runs is not None and runs > 1 and lanes_pay(program, runs)
-    return _attempt(program, ("cpu", has_lanes), partial(build, program, has_lanes))
+    compiler = _compiler(program)
+    has_lanes = compiler.lanes_pay(runs or 1)
+    return _attempt(program, ("cpu", has_lanes), partial(compiler.kernel, has_lanes))
 
 
 def _gpus() -> list[Any]:
@@ -89,16 +103,40 @@ def _gpus() -> list[Any]:
 def gpu_kernel(program: Program, runs: int | None) -> CudaTiler | Unsupported:
     """The CUDA kernel, or what stands in its way."""
     if program.plan == "xla" or not llvm.INSTALLED:
-        return Unsupported('plan="xla"' if llvm.INSTALLED else "a Python without llvmlite")
+        return _not_here('plan="xla"' if llvm.INSTALLED else "a Python without llvmlite")
     kinds = {device.device_kind: device for device in _gpus()}.items()
     if not all(trust.passes(f"The kernel for {n}", partial(_run_on_gpu, d)) for n, d in kinds):
-        return Unsupported("a GPU that failed the check")
+        return _not_here("a GPU that failed the check")
     has_lanes = runs is not None and runs > 1
     return _attempt(program, ("cuda", has_lanes), partial(CudaTiler.of, program, has_lanes))
 
 
 def _xla(program: Program, platform: str) -> XlaTiler:
     return XlaTiler(program, platform == "cpu" and program.plan != "gpu")
+
+
+def _generated(program: Program, runs: int | None, platform: str) -> Any:
+    if platform not in ("cpu", "cuda"):
+        return _not_here("this kind of device")
+    return (cpu_kernel if platform == "cpu" else gpu_kernel)(program, runs)
+
+
+def choice(program: Program, runs: int | None) -> tuple[str, Unsupported | None, int, int]:
+    """The backend of a call, why it is no faster one, and the work of a run and of all alike."""
+    if program.plan == "vmap":
+        return "vmap", why_vmap(program), program.rough_work, 0
+    platform = platform_of(devices()[0])
+    found = _generated(program, runs, platform)
+    if isinstance(found, Unsupported):
+        has_lanes = (runs or 1) > 1
+        return (
+            "XLA",
+            found,
+            *_xla(program, platform).layout(has_lanes).own_and_shared_work(has_lanes),
+        )
+    if isinstance(found, Kernel):
+        return "machine code", None, found.work, found.shared_work
+    return "CUDA kernel", None, found.kernel.work, found.kernel.shared_work
 
 
 def execute(*args: Any, program: Program, runs: int | None) -> Sequence[jax.Array]:
@@ -114,10 +152,12 @@ def compute(args: Sequence[Any], program: Program, runs: int | None) -> Sequence
     """The results, as NumPy's arrays or JAX's, whichever they come in."""
     local = devices()
     platform = platform_of(local[0])
-    if platform == "cpu" and isinstance(kernel := cpu_kernel(program, runs), Kernel):
-        return launch(kernel, program, runs, args)
-    if platform == "cuda" and isinstance(tiler := gpu_kernel(program, runs), CudaTiler):
-        return _on_gpus(tiler, runs, args, local)
+    found = _generated(program, runs, platform)
+    if isinstance(found, Kernel):
+        return launch(found, program, runs, args)
+    if isinstance(found, CudaTiler):
+        return _on_gpus(found, runs, args, local)
+    explain.warn_if_long(explain.Job(program, runs), found, "XLA")
     return by_xla(_xla(program, platform), runs, args, local)
 
 
@@ -165,17 +205,18 @@ def under_jit(
     for_export: bool,
 ) -> Sequence[Any]:
     """An export must stand alone, so it holds only XLA's own operations."""
-    if platform == "cuda" and not for_export:
-        if isinstance(tiler := gpu_kernel(program, runs), CudaTiler):
-            return _across(tiler, device_count, runs, *args)
-    # On a CPU, each of several devices would do all the runs, and XLA starts brief jobs sooner.
-    elif platform == "cpu" and not for_export and jax.device_count() == 1:
-        is_long = not _why_no_machine_code(program) and _is_long(program, runs or 1)
-        if is_long and isinstance(kernel := cpu_kernel(program, runs), Kernel):
-            return launch_from_xla(kernel, program, runs, *args)
+    if not for_export and (platform != "cpu" or _may_call_back(program, runs or 1)):
+        found = _generated(program, runs, platform)
+        if isinstance(found, Kernel):
+            return launch_from_xla(found, program, runs, *args)
+        if isinstance(found, CudaTiler):
+            return _across(found, device_count, runs, *args)
+        explain.warn_if_long(explain.Job(program, runs), found, "XLA")
     return _xla(program, platform).on_one_device(runs, *args)
 
 
-def _is_long(program: Program, runs: int) -> bool:
-    layout = program.layout(runs > 1, NATIVE)
-    return runs * layout.work + layout.shared_work >= _BRIEF_OPERATIONS
+def _may_call_back(program: Program, runs: int) -> bool:
+    """Each of several CPU devices would do all the runs, and XLA starts a brief job sooner."""
+    if jax.device_count() > 1 or _why_no_machine_code(program):
+        return False
+    return _compiler(program).work(runs) >= _BRIEF_OPERATIONS

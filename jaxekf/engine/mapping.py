@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxekf.engine import memory, settings
-from jaxekf.engine.dispatch import compute
+from jaxekf.engine import explain, memory, settings, waiting
+from jaxekf.engine.dispatch import compute, why_vmap
 from jaxekf.engine.plans import Plan, check_plan
 from jaxekf.engine.primitive import map_runs_p
 from jaxekf.engine.program import Program, needs_plain_vmap, without_dead_code
@@ -83,7 +83,7 @@ def _trace(
         leaves, *found[:] = _unmark(function(*args), Summed)
         return leaves
 
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), waiting.compiling():
         closed = without_dead_code(jax.make_jaxpr(flat)(*shapes))
     results, summed = found
     plan = "vmap" if needs_plain_vmap(closed) else plan
@@ -178,8 +178,11 @@ def map_runs(
     )
     outputs = zip(program.jaxpr.out_avals, program.summed, strict=True)
     memory.require(sum(memory.size_of(a) * (1 if s else runs or 1) for a, s in outputs), advice)
+    explain.stop_if_asked(job := explain.Job(program, runs))
     arrays = list(map(_words, (*captured, *arrays)))
     if program.plan == "vmap":
+        if plan != "vmap":
+            explain.warn_if_long(job, why_vmap(program), "plain vmap")
         plain = program.remember(
             ("vmap", runs), lambda: jax.jit(partial(_plain_vmap, program, runs))
         )

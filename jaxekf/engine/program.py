@@ -10,7 +10,8 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 
 from jaxekf.engine import memory
-from jaxekf.engine.graph.jaxprs import equations
+from jaxekf.engine.codegen.ir import Unsupported
+from jaxekf.engine.graph.jaxprs import equations, is_unrolled, numbers_computed
 from jaxekf.engine.graph.layout import Layout, lay_out
 from jaxekf.engine.graph.targets import Target
 from jaxekf.engine.plans import Plan
@@ -56,6 +57,16 @@ class Program:
         ]
 
     @cached_property
+    def rough_work(self) -> int:
+        """The numbers that one run computes before any simplification."""
+        return numbers_computed(self.jaxpr)
+
+    @cached_property
+    def steps(self) -> int:
+        scans = (eqn for eqn in equations(self.jaxpr) if eqn.primitive.name == "scan")
+        return max([1, *(eqn.params["length"] for eqn in scans if not is_unrolled(eqn))])
+
+    @cached_property
     def bytes_per_run(self) -> int:
         """Of its arguments and results."""
         arguments = zip(self.jaxpr.in_avals, self.per_run, strict=True)
@@ -85,14 +96,19 @@ def without_dead_code(closed: Any) -> Any:
     return core.ClosedJaxpr(jaxpr, [c for c, kept in zip(closed.consts, used, strict=True) if kept])
 
 
-def needs_plain_vmap(closed: Any) -> bool:
+def needs_plain_vmap(closed: Any) -> Unsupported | None:
     """Callbacks must run when and as often as JAX says, which the engine does not promise."""
-    return bool(closed.effects) or any(map(_resists_engine, equations(closed)))
+    for eqn in equations(closed):
+        if _resists_engine(eqn):
+            is_branch = eqn.primitive.name == "cond"
+            cause = "a loop inside `cond`" if is_branch else f"the effect `{eqn.primitive.name}`"
+            return Unsupported(cause, (eqn.source_info.traceback,))
+    return Unsupported("an effect") if closed.effects else None
 
 
 def _resists_engine(eqn: Any) -> bool:
     if eqn.primitive.name != "cond":
-        return "callback" in eqn.primitive.name
+        return "callback" in eqn.primitive.name or eqn.primitive.name == "debug_print"
     # The engine computes every branch, and a loop may never end in one that is not taken.
     inside = (inner for branch in eqn.params["branches"] for inner in equations(branch))
     portable = eqn.params.get("branches_platforms", None) or (None,)

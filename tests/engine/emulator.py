@@ -168,3 +168,21 @@ def as_gpu(checked=False):
         if not checked:
             patch.setattr(dispatch, "_gpus", list)
         yield launched
+
+
+HAS_GPU = dispatch.platform_of(jax.devices()[0]) == "cuda"
+
+
+@pytest.fixture(params=["emulated", pytest.param("real", marks=pytest.mark.gpu)])
+def gpu(request, monkeypatch):
+    """The engine must use its kernel: on the emulator, and on a real GPU where there is one."""
+    if request.param == "real" and not HAS_GPU:
+        pytest.skip("there is no NVIDIA GPU")
+    if not machine.AVAILABLE:
+        pytest.skip("there is no code generator for this processor")
+    monkeypatch.setattr(dispatch, "by_xla", lambda *_: pytest.fail("the graph was left to XLA"))
+    if request.param == "real":
+        yield []
+    else:
+        with jax.default_device(jax.devices("cpu")[0]), as_gpu() as launched:
+            yield launched

@@ -36,8 +36,8 @@ ANY = "eq ne lt le gt ge max min"
 NUMBERS = f"{ANY} add sub mul div rem neg sign square"
 WHOLE = f"{NUMBERS} bitwise_and bitwise_or bitwise_xor bitwise_not shift_left shift_right_logical"
 REAL = f"""{NUMBERS} abs acos acosh asin asinh atan atan2 atanh cbrt ceil cos cosh erf erfc exp exp2
-    expm1 floor is_finite log log1p logistic pow round rsqrt sin sinh sqrt tan tanh"""
-BINARY = f"{ANY} add sub mul div rem atan2 pow".split()
+    expm1 floor is_finite log log1p logistic pow nextafter round rsqrt sin sinh sqrt tan tanh"""
+BINARY = f"{ANY} add sub mul div rem atan2 pow nextafter".split()
 PRIMITIVES = {
     "bool": f"{ANY} bitwise_and bitwise_or bitwise_xor bitwise_not",
     "int8": f"{WHOLE} abs shift_right_arithmetic",
@@ -49,8 +49,7 @@ PRIMITIVES = {
 }
 
 
-@pytest.mark.parametrize("dtype", PRIMITIVES)
-def test_primitives_at_their_edges(dtype):
+def every_primitive(dtype):
     def everything(a, b):
         found = {f"to {new}": lax.convert_element_type(a, new) for new in PRIMITIVES}
         for name in PRIMITIVES[dtype].split():
@@ -61,17 +60,28 @@ def test_primitives_at_their_edges(dtype):
             found |= {"rint": jnp.rint(a), "clamp": lax.clamp(-np.ones((), dtype), a, b)}
         return found
 
-    a, b = np.array(list(itertools.product(edges(dtype), repeat=2))).T
+    return everything, *np.array(list(itertools.product(edges(dtype), repeat=2))).T
+
+
+def assert_primitives_agree(got, expected, dtype):
+    tolerance = {"float32": 1e-5, "float64": 1e-13}.get(dtype, 0)
+    for name, wanted in expected.items():
+        assert got[name].dtype == wanted.dtype
+        if wanted.dtype.kind == "f" and not name.startswith("to f"):
+            subnormal = np.finfo(wanted.dtype).tiny  # which a GPU keeps
+            assert_allclose(got[name], wanted, rtol=tolerance, atol=subnormal, err_msg=name)
+        else:
+            assert_array_equal(got[name], wanted, err_msg=name)
+
+
+@pytest.mark.parametrize("dtype", PRIMITIVES)
+def test_primitives_at_their_edges(dtype):
+    everything, a, b = every_primitive(dtype)
     expected = jax.jit(everything)(a, b)
     by_lanes = map_runs(everything, PerRun(a), PerRun(b), runs=len(a))
     by_neighbours = map_runs(everything, a, b, runs=None, plan="array")
-    tolerance = {"float32": 1e-5, "float64": 1e-13}.get(dtype, 0)
-    for got, (name, wanted) in itertools.product((by_lanes, by_neighbours), expected.items()):
-        assert got[name].dtype == wanted.dtype
-        if wanted.dtype.kind == "f" and not name.startswith("to f"):
-            assert_allclose(got[name], wanted, rtol=tolerance, err_msg=name)
-        else:
-            assert_array_equal(got[name], wanted, err_msg=name)
+    for got in (by_lanes, by_neighbours):
+        assert_primitives_agree(got, expected, dtype)
 
 
 def test_common_functions_and_their_derivatives():
@@ -109,6 +119,17 @@ def random_program(seed):
             lambda c: jnp.abs(c[0]).max() > 0.3, lambda c: (c[1] / 2, c[0]), (a, b)
         )[0]
 
+    def solved(a, b):
+        matrix = jnp.tanh(a) + 2 * n * np.eye(n)[::-1]
+        return jnp.linalg.solve(matrix, b) + jnp.linalg.inv(matrix) * jnp.linalg.slogdet(matrix)[1]
+
+    def factored(a, b):
+        root = jnp.linalg.cholesky(a @ a.T + np.eye(n))
+        return jax.scipy.linalg.solve_triangular(root, b, lower=True)
+
+    def ordered(a, b):
+        return jnp.sort(a, 0) + b[jnp.argsort(a[0] + np.arange(n) / 7)]
+
     operations = [
         lambda a, b: jnp.tanh(a @ b.T),
         lambda a, b: dense @ a + b.T @ picks,
@@ -129,6 +150,10 @@ def random_program(seed):
         lambda a, b: jnp.concatenate(jnp.split(a, [1], 1)[::-1], 1) + sum(jnp.unstack(b)) / n,
         filter_like,
         until_small,
+        *([solved, factored, ordered] if n <= 5 else []),
+        lambda a, b: (
+            jnp.abs(a) ** jnp.cos(b) / 9 % 1 + lax.erf(a) * jnp.tan(jnp.arcsin(jnp.sin(b) / 2))
+        ),
     ]
     choices = [(rng.integers(len(operations)), *rng.integers(2 + i, size=2)) for i in range(7)]
 

@@ -9,15 +9,20 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxekf.engine import memory
+from jaxekf.engine import memory, waiting
 from jaxekf.engine.batches.tiles import Tiler, power_of_two_above
 from jaxekf.engine.batches.totals import add_up, sum_type
 from jaxekf.engine.threads import in_threads
 
 
 def at_once(tiler: Tiler, runs: int | None, args: Sequence[Any]) -> Sequence[Any]:
-    whole = partial(tiler.on_one_device, runs)
-    return tiler.program.remember((tiler, runs), lambda: tiler.jit(whole, runs or 1))(*args)
+    def compile_() -> Any:
+        jitted = tiler.jit(partial(tiler.on_one_device, runs), runs or 1)
+        with waiting.compiling():
+            jitted.lower(*args).compile()
+        return jitted
+
+    return tiler.program.remember((tiler, runs), compile_)(*args)
 
 
 def _rows(array: np.ndarray, start: int, size: int) -> np.ndarray:
@@ -48,10 +53,11 @@ def in_chunks(
         pairs = zip(args, program.per_run, strict=True)
         return [counts, *(_rows(arg, start, chunk) if each else arg for arg, each in pairs)]
 
-    compiled = program.remember(
-        (tiler, size, mesh),
-        lambda: tiler.jit(tiler.on_each_device(size, mesh), size).lower(*arguments(0)).compile(),
-    )
+    def compile_() -> Any:
+        with waiting.compiling():
+            return tiler.jit(tiler.on_each_device(size, mesh), size).lower(*arguments(0)).compile()
+
+    compiled = program.remember((tiler, size, mesh), compile_)
     outputs = [memory.empty(*result) for result in program.results(runs)]
 
     def work(start: int) -> dict[int, np.ndarray]:

@@ -44,11 +44,14 @@ class Tiler(abc.ABC):
         program, lanes = self.program, self.lanes(runs)
         tiles = -(-runs // lanes)
         counted = jnp.arange(tiles * lanes, dtype="int32") < count
-        if runs == lanes:
-            return self.tile(counted, args)
+        given = zip(args, program.per_run, strict=True)
+        args = [_padded(arg, tiles * lanes) if each else arg for arg, each in given]
+        if tiles == 1:
+            pairs = zip(self.tile(counted, args), program.summed, strict=True)
+            return [result if summed else result[:runs] for result, summed in pairs]
 
         def tiled(arg: Array) -> Array:
-            return _padded(arg, tiles * lanes).reshape(tiles, lanes, *arg.shape[1:])
+            return arg.reshape(tiles, lanes, *arg.shape[1:])
 
         def step(sums: list[Array], tile: Any) -> tuple[list[Array], list[Array]]:
             counted, own = tile[0], iter(tile[1])
@@ -99,4 +102,5 @@ class Tiler(abc.ABC):
 
 def _padded(arg: Array, runs: int) -> Array:
     """With the last run repeated."""
-    return jnp.concatenate([arg, jnp.repeat(arg[-1:], runs - len(arg), axis=0)])
+    missing = runs - len(arg)
+    return jnp.concatenate([arg, jnp.repeat(arg[-1:], missing, axis=0)]) if missing else arg

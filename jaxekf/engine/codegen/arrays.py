@@ -36,7 +36,7 @@ def repeat(
         return apply(code, "add", now[0], constant(1)), *following
 
     def goes_on(now: list[Register]) -> Register:
-        return apply(code, "ne", now[0], constant(count))
+        return apply(code, "ne", now[0], code.size(count))
 
     return code.loop([constant(0), *carried], goes_on, counting)[1:]
 
@@ -56,6 +56,9 @@ def cover(
 ) -> None:
     """Fill the target a block at a time. `block` is its size along the last axes."""
     sizes = ([1] * len(shape) + [*block])[len(block) :]
+    sizes = [
+        1 if n in target.code.stretched else size for n, size in zip(shape, sizes, strict=True)
+    ]
 
     def along(chosen: list[list[Index]]) -> None:
         axis = len(chosen)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxekf.engine import memory
 from jaxekf.engine.codegen.arithmetic import apply, convert
 from jaxekf.engine.codegen.ir import BYTE, FLAG, POINTER, Function, Register, constant, type_of
 
@@ -142,8 +141,7 @@ class Tables:
         return place
 
     def joined(self) -> np.ndarray:
-        block = memory.empty((self._size,), np.uint8)
-        block[:] = 0
+        block = np.zeros(self._size, np.uint8)
         for content, start in self._starts.items():
             block[start : start + len(content)] = np.frombuffer(content, np.uint8)
         return block

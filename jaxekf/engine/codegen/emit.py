@@ -94,7 +94,7 @@ class Emitter:
         """Bind the node. Returns the memory that it took."""
         name, args = name_of(node), self._args(node)
         if node.dtype is None or (node.args and name not in _KNOWN):
-            raise Unsupported(name)
+            raise Unsupported(f"the operation `{name}`")
         type_of(node.dtype)  # refuses complex numbers
         element = partial(views.element, self.code, node, args)
         if name in ("constant", "captured"):
@@ -151,7 +151,7 @@ class Emitter:
             return at_home(slot, x) if slot in homes else _held(x)
 
         def step(count: Index, now: Carried) -> Carried:
-            at = count * -1 + (loop.length - 1) if loop.length and loop.reverse else count
+            at = count * -1 + Index.of(code.size(loop.length or 0)) + -1 if loop.reverse else count
             self._readers |= zip(loop.carry, map(reader, loop.carry, now), strict=True)
             for item, sequence in zip(loop.items, given[carried:], strict=False):
                 self.bind(item, _row(sequence, at))

@@ -18,11 +18,18 @@ _RARELY = ', !prof !{!"branch_weights", i32 1, i32 8}'
 class Unsupported(Exception):
     """What keeps a program from generated code, such as an operation that only XLA has."""
 
-    source: tuple[Any, ...] = ()  # of the operation, as `Node.source`
+    def __init__(self, cause: str, source: tuple[Any, ...] = (), in_program: bool = True) -> None:
+        super().__init__(cause)
+        self.source = source  # of the operation, as `Node.source`
+        self.in_program = in_program  # and not in the machine or the caller's `plan`
+
+
+def has_type(dtype: Any) -> bool:
+    return dtype in _TYPES
 
 
 def type_of(dtype: Any, width: int = 1) -> str:
-    if dtype not in _TYPES:
+    if not has_type(dtype):
         raise Unsupported(f"numbers of type {dtype}")
     return _TYPES[dtype] if width == 1 else f"<{width} x {_TYPES[dtype]}>"
 
@@ -59,10 +66,14 @@ class Function:
     def __init__(self, vector_bytes: int) -> None:
         self.vector_bytes = vector_bytes  # 0 where there are no SIMD vectors
         self.lines = ["entry:"]
+        self.stretched: dict[int, Register] = {}  # sizes that stand for one known only at run time
         self.declarations: set[str] = set()
         self._block = "entry"
         self._numbers = count()
         self._known: dict[Hashable, Register] = {}
+
+    def size(self, number: int) -> Register:
+        return self.stretched.get(number) or constant(number)
 
     def do(self, instruction: str) -> None:
         self.lines.append(instruction)

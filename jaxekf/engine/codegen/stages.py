@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxekf.engine.codegen.buffers import Buffer, Scratch, Tables
 from jaxekf.engine.codegen.emit import Emitter
-from jaxekf.engine.codegen.ir import Function, Register, type_of
+from jaxekf.engine.codegen.ir import Function, Register, Unsupported, has_type
 from jaxekf.engine.codegen.writes import Writes
 from jaxekf.engine.graph.layout import Layout
 from jaxekf.engine.graph.nodes import Node
@@ -67,7 +67,8 @@ def write(
     inputs = [(place, node) for place, node in enumerate(layout.inputs) if node in used]
     shared = _shared_values(layout) if has_lanes else []
     for node in (*layout.outputs, *shared, *(node for _, node in inputs)):
-        type_of(node.dtype)  # refuses what has no place in memory here
+        if not has_type(node.dtype):
+            raise Unsupported(f"numbers of type {node.dtype}", node.source)
 
     def begin(stage: Stage) -> tuple[Emitter, Writes, int]:
         constants = tables.at(stage.code, stage.address(link_place + 1))

@@ -1,19 +1,24 @@
 """A program as machine code that takes a range of runs, a SIMD vector of them at a time."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from jaxekf.engine import memory
+from jaxekf.engine import memory, waiting
 from jaxekf.engine.batches.totals import sum_type
 from jaxekf.engine.codegen import stages
 from jaxekf.engine.codegen.arithmetic import across, apply, convert, select
 from jaxekf.engine.codegen.buffers import Buffer, Place, Scratch, moved
 from jaxekf.engine.codegen.ir import FLAG, POINTER, Function, Register, constant
 from jaxekf.engine.codegen.target import NATIVE
-from jaxekf.engine.cpu import machine
-from jaxekf.engine.cpu.machine import FIRST, SCRATCH, STOP, TABLE
+from jaxekf.engine.cpu import cache, machine
+from jaxekf.engine.cpu.digest import digest
+from jaxekf.engine.cpu.machine import FIRST, SCRATCH, STEPS, STOP, TABLE
+from jaxekf.engine.cpu.stretch import stretched
 from jaxekf.engine.graph.layout import Layout
 from jaxekf.engine.graph.nodes import Node
 from jaxekf.engine.program import Program
@@ -29,12 +34,13 @@ class Kernel:
     stages: dict[str, Callable[..., None]]
     lanes: int
     work: int  # of one run
+    shared_work: int
     link_bytes: int
     scratch_bytes: int  # for each thread
     tables: np.ndarray
 
 
-def lane_count(layout: Layout) -> int:
+def _lane_count(layout: Layout) -> int:
     types = [str(node.dtype) for node, _ in layout.operations() if node.varying]
     itemsize = 4 if types.count("float32") > types.count("float64") else 8
     return _VECTORS_PER_TILE * _VECTOR_BYTES // itemsize
@@ -60,10 +66,11 @@ class _Sums(Buffer):
 
 
 class _Stage(stages.Stage):
-    """It gets a table of addresses, its thread's scratch memory, and a range of runs."""
+    """It gets a table of addresses, its thread's scratch memory, a range of runs, and the steps."""
 
-    def __init__(self, lanes: int) -> None:
+    def __init__(self, lanes: int, capacity: int | None) -> None:
         self.code, self.lanes = Function(_VECTOR_BYTES), lanes
+        self.code.stretched = {capacity: STEPS} if capacity else {}
         self.scratch = Scratch(self.code, SCRATCH)
 
     def address(self, place: int) -> Register:
@@ -79,7 +86,9 @@ class _Stage(stages.Stage):
             counted = apply(code, "lt", code.vector(numbers), STOP)
 
             def rows(place: int, node: Node) -> Buffer:
-                start, size = self.address(place), constant(memory.size_of(node))
+                length, *rest = node.shape or (1,)
+                row = constant(math.prod(rest) * node.dtype.itemsize)
+                start, size = self.address(place), apply(code, "mul", code.size(length), row)
                 each = tuple(moved(code, start, apply(code, "mul", run, size)) for run in runs)
                 return Buffer(code, each, node.dtype, ()).reshaped(node.shape)
 
@@ -95,17 +104,61 @@ class _Stage(stages.Stage):
         code.loop([FIRST], lambda now: apply(code, "lt", now[0], STOP), tile)
 
 
-def build(program: Program, has_lanes: bool) -> Kernel:
-    """Raises `Unsupported` for a graph that needs XLA."""
-    layout = program.layout(has_lanes, NATIVE)
-    once, each = _Stage(1), _Stage(lane_count(layout) if has_lanes else 1)
-    written = stages.write(layout, program.per_run, program.summed, has_lanes, once, each)
-    functions = {"shared": once.code, "runs": each.code}
-    return Kernel(
-        machine.functions_in(machine.object_code(machine.text_of(functions)), [*functions]),
-        each.lanes,
-        layout.work if has_lanes else 1 + layout.shared_work,
-        written.link_bytes,
-        max(once.scratch.size, each.scratch.size),
-        written.tables,
-    )
+class Compiler:
+    """Makes the kernels of a program, or finds those of an equal one."""
+
+    def __init__(self, program: Program) -> None:
+        found: tuple[Program, int | None] = stretched(program) or (program, None)
+        self._program, self._capacity = found
+        self._share = program.steps / self._capacity if self._capacity else 1
+        self._digest = digest(self._program.jaxpr)
+
+    def _kept(self, purpose: Any, make: Callable[[], cache.Record]) -> cache.Record:
+        program = self._program
+        options = (program.per_run, program.summed, program.plan, self._capacity)
+        return cache.kept(self._digest, (purpose, options), make)
+
+    @cached_property
+    def _facts(self) -> dict[str, int]:
+        def find() -> cache.Record:
+            layout = self._program.layout(True, NATIVE)
+            # Large arrays fill the SIMD units by themselves, so a few runs go faster one by one.
+            always = layout.scalarised or layout.shared_work > layout.work
+            fewest = 2 if always else _lane_count(layout)
+            return cache.Record(
+                {"fewest": fewest, "own": layout.work, "shared": layout.shared_work}
+            )
+
+        with waiting.compiling():
+            return self._kept("facts", find).numbers
+
+    def lanes_pay(self, runs: int) -> bool:
+        return runs > 1 and runs >= self._facts["fewest"]
+
+    def work(self, runs: int) -> float:
+        """Of all these runs, found without compiling."""
+        if runs == 1:
+            return self._program.layout(False, NATIVE).shared_work * self._share
+        return (runs * self._facts["own"] + self._facts["shared"]) * self._share
+
+    def _compile(self, has_lanes: bool) -> cache.Record:
+        program = self._program
+        layout = program.layout(has_lanes, NATIVE)
+        lanes = _lane_count(layout) if has_lanes else 1
+        once, each = _Stage(1, self._capacity), _Stage(lanes, self._capacity)
+        written = stages.write(layout, program.per_run, program.summed, has_lanes, once, each)
+        code = machine.object_code(machine.text_of({"shared": once.code, "runs": each.code}))
+        work, shared_work = layout.own_and_shared_work(has_lanes)
+        numbers = {"lanes": lanes, "work": work, "shared_work": shared_work}
+        scratch = max(once.scratch.size, each.scratch.size)
+        numbers |= {"link_bytes": written.link_bytes, "scratch_bytes": scratch}
+        return cache.Record(numbers, code, written.tables.tobytes())
+
+    def kernel(self, has_lanes: bool) -> Kernel:
+        """Raises `Unsupported` for a graph that needs XLA."""
+        numbers, code, tables = self._kept(has_lanes, partial(self._compile, has_lanes))
+        aligned = memory.empty((len(tables),), np.uint8)
+        aligned[:] = np.frombuffer(tables, np.uint8)
+        work = {name: math.ceil(numbers[name] * self._share) for name in ("work", "shared_work")}
+        functions = machine.functions_in(code, ("shared", "runs"))
+        return Kernel(functions, tables=aligned, **numbers | work)

@@ -15,21 +15,12 @@ from jax.experimental.buffer_callback import buffer_callback
 
 from jaxekf.engine import memory
 from jaxekf.engine.batches.totals import add_up, sum_type
-from jaxekf.engine.codegen.target import NATIVE
-from jaxekf.engine.cpu.kernel import Kernel, lane_count
+from jaxekf.engine.cpu.kernel import Kernel
 from jaxekf.engine.program import Program
 from jaxekf.engine.threads import core_count, on_all_cores
 
 # A chunk takes a millisecond or more. Its size does not depend on the cores, so nor does a sum.
 _CHUNK_OPERATIONS, _MOST_CHUNKS = 2 * 10**7, 512
-
-
-def lanes_pay(program: Program, runs: int) -> bool:
-    """Large arrays fill the SIMD units by themselves, so a few runs go faster one at a time."""
-    layout = program.layout(True, NATIVE)
-    if layout.scalarised or layout.shared_work > layout.work:
-        return True
-    return runs >= program.remember("lanes", partial(lane_count, layout))
 
 
 def _as_argument(arg: Any, aval: Any, lead: tuple[int, ...]) -> np.ndarray:
@@ -66,7 +57,8 @@ def _fill(
         sums = {i: np.zeros(outputs[i].shape, sum_type(outputs[i].dtype)) for i in summed}
         for i, array in sums.items():
             table[len(args) + i] = array.ctypes.data
-        kernel.stages[stage](table, local.scratch.ctypes.data, first, min(first + size, count))
+        stop = min(first + size, count)
+        kernel.stages[stage](table, local.scratch.ctypes.data, first, stop, program.steps)
         return sums
 
     zeros, firsts, chunk = call("shared", 0), range(0, count, size), partial(call, "runs")

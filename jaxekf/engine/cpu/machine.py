@@ -9,9 +9,9 @@ from jaxekf.engine.codegen import llvm
 from jaxekf.engine.codegen.ir import INTEGER, POINTER, Function, Register, module_text
 
 TABLE, SCRATCH = Register("%table", POINTER), Register("%scratch", POINTER)
-FIRST, STOP = Register("%first", INTEGER), Register("%stop", INTEGER)
-_SIGNATURE = f"{TABLE}, {SCRATCH}, {FIRST}, {STOP}"
-_C_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 2)
+FIRST, STOP, STEPS = (Register(name, INTEGER) for name in ("%first", "%stop", "%steps"))
+_SIGNATURE = f"{TABLE}, {SCRATCH}, {FIRST}, {STOP}, {STEPS}"
+_C_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 3)
 
 # As XLA does, take subnormal numbers for 0: some processors are a hundred times slower on them.
 # For each processor, how its flag is set and how the caller's is put back.
@@ -54,7 +54,7 @@ def text_of(functions: Mapping[str, Function], host: tuple[str, str] = HOST) -> 
     return "\n".join([module_text(bodies), *entries])
 
 
-def _processor() -> tuple[str, str]:
+def processor() -> tuple[str, str]:
     try:
         features = llvm.binding().get_host_cpu_features().flatten()
     except RuntimeError:  # macOS gives only the name, which implies them
@@ -64,7 +64,7 @@ def _processor() -> tuple[str, str]:
 
 def _target_machine() -> Any:
     target = llvm.binding().Target.from_default_triple()
-    return target.create_target_machine(*_processor(), jit=True)
+    return target.create_target_machine(*processor(), jit=True)
 
 
 def object_code(text: str) -> bytes:
@@ -81,7 +81,7 @@ def load(machine_code: bytes) -> Any:
 
 
 def functions_in(machine_code: bytes, names: Sequence[str]) -> dict[str, Callable[..., None]]:
-    """Each is called as `(table, scratch, first, stop)`, and releases the GIL."""
+    """Each is called as `(table, scratch, first, stop, steps)`, and releases the GIL."""
     engine = load(machine_code)
     found: dict[str, Any] = {
         name: _C_SIGNATURE(engine.get_function_address(name)) for name in names

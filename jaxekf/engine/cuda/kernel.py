@@ -218,8 +218,7 @@ def build(program: Program, has_lanes: bool) -> Kernel:
         _entry("runs", each.finished(), {*outputs, "partial", "scratch"}),
         _entry("totals", _totals(summed, offsets, ends[-1]), outputs) if summed else None,
         warp,
-        layout.work,
-        layout.shared_work,
+        *layout.own_and_shared_work(has_lanes),
         {
             "link": written.link_bytes,
             "shared scratch": once.scratch.size,

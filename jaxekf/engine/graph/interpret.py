@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from jaxekf.engine.graph import constants, scalar_rules
-from jaxekf.engine.graph.jaxprs import Equation, called, scan_counts
+from jaxekf.engine.graph.jaxprs import Equation, called, is_unrolled, scan_counts
 from jaxekf.engine.graph.loops import build_loop
 from jaxekf.engine.graph.nodes import Graph, Node, Value, as_constant, nodes_of, objects, simplify
 from jaxekf.engine.graph.targets import Target
@@ -67,7 +67,7 @@ class Interpreter:
             values = list(map(read, eqn.invars, needs.args))
             self.graph.source = (*callers, eqn.source_info.traceback)
             results: Sequence[Value]
-            if eqn.primitive.name == "scan" and not _unrolled(eqn):
+            if eqn.primitive.name == "scan" and not is_unrolled(eqn):
                 first = scan_counts(eqn)[1]
                 early = {i for i, v in enumerate(eqn.outvars[first:]) if id(v) in only_summed}
                 done |= {id(eqn.outvars[first + i]) for i in early}
@@ -328,7 +328,3 @@ def layers(xs: jax.Array, axis: int = 0) -> list[jax.Array]:
 
 def _stack(*rows: jax.Array) -> jax.Array:
     return jnp.stack(rows)
-
-
-def _unrolled(eqn: Equation) -> bool:
-    return 0 < eqn.params["length"] <= eqn.params["unroll"]

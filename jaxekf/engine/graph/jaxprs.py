@@ -37,6 +37,19 @@ def equations(closed: Any) -> Iterator[Equation]:
             yield from equations(inner)
 
 
+def numbers_computed(closed: Any) -> int:
+    total = 0
+    for eqn in getattr(closed, "jaxpr", closed).eqns:
+        inside = sum(map(numbers_computed, core.jaxprs_in_params(eqn.params)))
+        own = sum(getattr(var.aval, "size", 0) for var in eqn.outvars)
+        total += inside * eqn.params.get("length", 1) or own
+    return total
+
+
+def is_unrolled(scan: Equation) -> bool:
+    return 0 < scan.params["length"] <= scan.params["unroll"]
+
+
 def scan_counts(eqn: Equation) -> tuple[int, int]:
     """How many of a scan's arguments are constants, and how many are carried."""
     if "ft_in" in eqn.params:  # newer JAX

@@ -44,6 +44,10 @@ class Layout:
         """The same for what all runs share."""
         return work_of(node for node in self.nodes if not node.varying)
 
+    def own_and_shared_work(self, has_lanes: bool) -> tuple[int, int]:
+        """Without lanes nothing varies, and each run does everything."""
+        return (self.work, self.shared_work) if has_lanes else (1 + self.shared_work, 0)
+
     @cached_property
     def nodes(self) -> list[Node]:
         """Those outside all loops, arguments first."""

@@ -1,0 +1,97 @@
+"""What the CUDA kernels are made of: python -m benchmarks.gpu_kernels. It needs `ptxas`, no GPU."""
+
+import re
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxekf as jx
+from benchmarks import problems
+from jaxekf.core.tables import Table
+from jaxekf.engine import dispatch
+from jaxekf.engine.cuda.kernel import Entry
+from jaxekf.engine.cuda.tiler import CudaTiler
+from jaxekf.engine.explain import first_job
+
+RUNS = 2**14
+
+
+class Assembled(NamedTuple):
+    registers: int
+    spilled_bytes: int
+
+
+def assemble(entry: Entry, architecture: str = "sm_80") -> Assembled:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "kernel.ptx").write_text(entry.ptx)
+        command = ["ptxas", "--verbose", f"-arch={architecture}", "kernel.ptx"]
+        said = subprocess.run(
+            command, cwd=folder, capture_output=True, text=True, check=True
+        ).stderr
+    patterns = (r"Used (\d+) registers", r"(\d+) bytes spill stores")
+    return Assembled(*(int(re.findall(pattern, said)[0]) for pattern in patterns))
+
+
+def instructions_in_a_step(entry: Entry) -> int:
+    """Of PTX, in the longest loop. Inner loops and rare branches count once."""
+    lines = [line.strip() for line in entry.ptx.splitlines()]
+    lines = [line for line in lines if line.startswith("$L") or line.endswith(";")]
+    labels = {line.split(":")[0]: at for at, line in enumerate(lines) if line.startswith("$L")}
+    jumps = [(labels[m[1]], at) for at, x in enumerate(lines) if (m := re.search(r"(\$L\w+);", x))]
+    backward = [(start, end) for start, end in jumps if start < end]
+    inside = {at for start, end in backward for at in range(start, end + 1)}
+    return sum(lines[at].endswith(";") for at in inside)
+
+
+def tiler_of(work: Callable[[], Any]) -> CudaTiler:
+    tiler = dispatch.gpu_kernel(*first_job(work))
+    if not isinstance(tiler, CudaTiler):
+        raise tiler
+    return tiler
+
+
+def filtering(problem: problems.Problem, *transforms: Any) -> Callable[[], Any]:
+    ys = np.zeros((RUNS, problem.steps, len(problem.r)))
+    return partial(jx.run, jx.EKF(problem.model, *transforms), problem.prior, ys, save="mean")
+
+
+def study(experiment: jx.Experiment, filter: str | None = None) -> Callable[[], Any]:
+    return partial(jx.monte_carlo, experiment, filter, runs=RUNS, chunk=RUNS)
+
+
+def works() -> Iterator[tuple[str, Callable[[], Any]]]:
+    yield "drug filter", filtering(problems.drug())
+    bounded = jx.AdaptiveFade(), jx.Project(jx.Bounds(0))
+    yield "drug filter, adaptive fading and bounds", filtering(problems.drug(), *bounded)
+    yield "radar filter", filtering(problems.radar())
+    yield "Lorenz-96 filter, n = 12", filtering(problems.lorenz(12))
+    yield "drug study, 1 filter", study(jx.systems.drug(), "plain")
+    for (
+        name
+    ) in "drug lotka-volterra vehicle pendulum reactor oscillator oscillator-continuous".split():  # noqa: SIM905
+        experiment = jx.systems.BY_NAME[name]()
+        count = len(experiment.filters)
+        yield f"{name} study, {count} filter{'s' * (count > 1)}", study(experiment)
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    rows = []
+    for name, work in works():
+        tiler = tiler_of(work)
+        kernel, tiles = tiler.kernel, -(-RUNS // tiler.lanes(RUNS))
+        launches = tiles * sum(map(bool, (kernel.shared, kernel.runs, kernel.totals)))
+        figures = (launches, *assemble(kernel.runs), instructions_in_a_step(kernel.runs))
+        rows.append([name, *(f"{figure:,}" for figure in figures)])
+    header = ["work", "launches", "registers", "bytes spilled", "instructions a step"]
+    print(Table(f"{RUNS:,} runs in float64, assembled for sm_80", header, rows).markdown())
+
+
+if __name__ == "__main__":
+    main()

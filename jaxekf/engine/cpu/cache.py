@@ -1,0 +1,97 @@
+"""Keep compiled code: in memory, and on disk wherever JAX keeps its own."""
+
+import contextlib
+import hashlib
+import json
+import threading
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxekf.engine import settings
+from jaxekf.engine.cpu import machine
+
+_MOST_IN_MEMORY = 128
+_CHECKSUM_BYTES = 32
+
+
+class Record(NamedTuple):
+    numbers: dict[str, int]
+    code: bytes = b""
+    tables: bytes = b""
+
+
+_in_memory: OrderedDict[str, Record] = OrderedDict()
+_lock = threading.Lock()
+
+
+@cache
+def _maker() -> str:
+    """Everything but the program that decides what code is made."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    own = hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
+    versions = [metadata.version(name) for name in ("jax", "llvmlite", "numpy", "scipy")]
+    return repr((own, versions, machine.HOST, machine.processor()))
+
+
+def _path(key: str) -> Path | None:
+    config: Any = jax.config
+    folder = config.jax_compilation_cache_dir
+    if not folder or "://" in str(folder) or not config.jax_enable_compilation_cache:
+        return None
+    return Path(folder, "jaxekf", hashlib.sha256((key + _maker()).encode()).hexdigest())
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _read(path: Path) -> Record | None:
+    """None for a file that is missing or damaged."""
+    try:
+        whole = path.read_bytes()
+    except OSError:
+        return None
+    checksum, content = whole[:_CHECKSUM_BYTES], whole[_CHECKSUM_BYTES:]
+    if checksum != _checksum(path, content):
+        return None
+    header, rest = content.split(b"\n", 1)
+    numbers, size = json.loads(header)
+    return Record(numbers, rest[:size], rest[size:])
+
+
+def _write(path: Path, record: Record) -> None:
+    """Whole or not at all. A folder that cannot be written only costs time."""
+    header = json.dumps([record.numbers, len(record.code)]).encode()
+    content, draft = header + b"\n" + record.code + record.tables, path.with_name(uuid.uuid4().hex)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_bytes(_checksum(path, content) + content)
+        draft.replace(path)
+    except OSError:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def kept(digest: str | None, purpose: Any, make: Callable[[], Record]) -> Record:
+    """`make()`, unless it was made before for a program with this digest."""
+    if digest is None:
+        return make()
+    key = repr((digest, purpose, settings.of_tracing()))
+    path, record = _path(key), _in_memory.get(key)
+    stored = _read(path) if path else None
+    record = record or stored or make()
+    if path and not stored:
+        _write(path, record)
+    with _lock:
+        _in_memory[key] = record
+        _in_memory.move_to_end(key)
+        if len(_in_memory) > _MOST_IN_MEMORY:
+            _in_memory.popitem(last=False)
+    return record

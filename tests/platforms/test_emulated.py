@@ -1,0 +1,146 @@
+"""The CUDA kernel's own text, run on the CPU over whole grids, against plain `vmap`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxekf as jx
+from benchmarks.gpu_kernels import assemble
+from jaxekf.engine import PerRun, map_runs
+from tests.drivers.test_run import TRANSFORMS
+from tests.engine import test_native, test_rewrites
+from tests.engine.emulator import gpu  # noqa: F401
+from tests.engine.test_mapping import assert_same
+from tests.support import all_close, curved, identity, python
+
+RUNS = 70
+
+
+@pytest.fixture(autouse=True)
+def assembled(gpu, request):  # noqa: F811
+    """Whatever ran must also assemble. The architectures take turns."""
+    yield
+    architecture = ("sm_75", "sm_80", "sm_90")[sum(request.node.name.encode()) % 3]
+    for entry in {entry.text: entry for entry in gpu}.values():
+        assert assemble(entry, architecture).registers
+
+
+def both(driver, *args, **options):
+    return (driver(*args, **options, plan=plan) for plan in ("auto", "vmap"))
+
+
+def swing(x, u, t):
+    return jnp.sin(x[::-1]) + 0.3
+
+
+FILTERS = [
+    (jx.EKF, "full", 0),
+    (jx.OneStepEKF, "factored", 1),
+    (jx.UKF, "full", 2),
+    (jx.EKF, "factored", 3),
+    (jx.UKF, "factored", 4),
+]
+
+
+@pytest.mark.parametrize(("kind", "form", "group"), FILTERS)
+def test_filters_and_transforms(kind, form, group):
+    ys = np.random.default_rng(group).normal(0.5, 0.3, (RUNS, 6, 2))
+    ys[::3, 2, 0] = np.nan
+    model = jx.Model(swing, identity, 0.1, [[1, 0.2], [0.2, 1]])
+    filter = kind(model, *TRANSFORMS[group], covariance=form)
+    all_close(*both(jx.run, filter, jx.Gaussian([0.5, 0.4], 1), ys), 1e-8)
+
+
+@pytest.mark.parametrize("kind", [jx.EKF, jx.KalmanBucy])
+def test_continuous_models(kind):
+    ys = np.random.default_rng(0).normal(size=(RUNS, 4, 2))
+    model = jx.ContinuousModel(swing, identity, 1, 1, dt=0.1)
+    all_close(*both(jx.run, kind(model), jx.Gaussian([0.5, 0.4], 1), ys), 1e-8)
+
+
+@pytest.mark.parametrize("double", [True, False])
+def test_smoothing(double):
+    with jax.enable_x64(double):
+        model, prior, ys, us = curved(runs=RUNS)
+        if not double:
+            ys, us = ys.astype("float32"), us.astype("float32")
+        all_close(*both(jx.smooth, jx.EKF(model), prior, ys, us), 1e-9 if double else 1e-3)
+
+
+def test_under_jit_vmap_and_grad(gpu):  # noqa: F811
+    ys = np.random.default_rng(0).normal(size=(RUNS, 4, 2))
+
+    def slopes(plan):
+        def loss(q):
+            filter = jx.EKF(jx.Model(swing, identity, q, 1), covariance="full")
+            return jx.run(filter, jx.Gaussian([0.5, 0.4], 1), ys, plan=plan).log_likelihood.sum()
+
+        return jax.jit(jax.vmap(jax.grad(loss)))(np.array([0.1, 0.2]))
+
+    all_close(slopes("auto"), slopes("vmap"))
+
+
+@pytest.mark.parametrize("double", [True, False])
+def test_a_study(double):
+    with jax.enable_x64(double):
+        experiment = jx.systems.pendulum().replace(steps=20)
+        got, expected = both(jx.monte_carlo, experiment, runs=RUNS)
+    for name in experiment.names:
+        pair = [(study[name].rmse, study[name].nees) for study in (got, expected)]
+        all_close(*pair, 1e-9 if double else 1e-3)
+
+
+def test_a_sweep():
+    def experiment(q):
+        model = jx.Model(swing, identity, q, 1)
+        return jx.Experiment(model, jx.EKF(model), jx.Gaussian([0.5, 0.4], 1), steps=5)
+
+    got, expected = both(jx.sweep, experiment, {"q": [0.1, 0.2]}, runs=RUNS)
+    all_close(got[1]["EKF"].rmse, expected[1]["EKF"].rmse)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_random_programs(seed):
+    test_native.test_random_programs(seed)
+
+
+@pytest.mark.parametrize("dtype", test_native.PRIMITIVES)
+def test_primitives_at_their_edges(dtype):
+    everything, a, b = test_native.every_primitive(dtype)
+    got = map_runs(everything, PerRun(a), PerRun(b), runs=len(a))
+    test_native.assert_primitives_agree(got, jax.jit(everything)(a, b), dtype)
+
+
+def test_subnormal_numbers_which_a_gpu_keeps():
+    x = np.array([5e-324, 1e-310, 1e-300])
+    got = map_runs(lambda x: (jnp.log(x), x**0.5, jnp.cbrt(x)), PerRun(x), runs=3)
+    np.testing.assert_allclose(got, [np.log(x), x**0.5, np.cbrt(x)], rtol=1e-14)
+
+
+def test_samplers():
+    keys = jax.random.split(jax.random.key(0), RUNS)
+    assert_same(*test_rewrites.both(test_rewrites.draws, keys, "scalar"), 1e-11)
+
+
+def test_several_devices():
+    script = """
+import jax, numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tests.engine import emulator, test_cuda as cuda
+jax.config.update("jax_enable_x64", True)
+grids, run_grid = [], emulator.run_grid
+emulator.run_grid = lambda *args: grids.append((args[0].name, args[1])) or run_grid(*args)
+split = NamedSharding(Mesh(np.array(jax.devices()), ("data",)), PartitionSpec("data"))
+ways = {
+    "from the host": lambda f: f,
+    "sharded": lambda f: lambda x: f(jax.device_put(x, split)),
+    "under jit": lambda f: jax.jit(f, in_shardings=split),
+}
+for name, way in ways.items():
+    grids.clear()
+    with emulator.as_gpu():
+        cuda.compare(500, way)
+    assert [blocks for entry, blocks in grids if entry == "runs"] == [2] * 4, (name, grids)
+"""
+    python("-c", script, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu")

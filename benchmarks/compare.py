@@ -147,7 +147,37 @@ def whole_study() -> Row:
     for ours, theirs in zip(*(study() for study in tight.values()), strict=True):
         if not np.median(np.abs(ours[1:] / theirs[1:] - 1)) < 0.05:
             raise AssertionError("the whole study: the results disagree")
-    return _special("drug, whole study", both(problems.drug()), "40")
+    return _special("drug, whole study", both(problems.drug()), "80")
+
+
+def gradient(problem: Problem, runs: int = 1024) -> Row:
+    ys = problem.data(runs)
+    peer = {"jaxekf": peers.our_gradient, "dynamax": peers.dynamax_gradient}
+    works = {name: partial(make(problem), ys) for name, make in peer.items()}
+    first = {name: timed(work) for name, work in works.items()}
+    ours, theirs = (np.concatenate(result) * (problem.q + problem.r) for result, _ in first.values())
+    if not np.abs(ours - theirs).max() < 0.02 * np.abs(theirs).max():
+        raise AssertionError(f"{_label(problem)}: the gradients disagree: {ours}, {theirs}")
+    each = {name: took / runs / problem.steps * 1e9 for name, took in best_times(works).items()}
+    seconds = {name: took for name, (_, took) in first.items()}
+    return Row(f"{_label(problem)}, gradient", "float64", runs, each, seconds, "20")
+
+
+def linear_table() -> Table:
+    """Against the libraries for linear models. statsmodels takes one run at a time."""
+    problem, body = problems.dense(4, linear=True), []
+    ys = np.asarray(problem.data(4096))
+    counts = {"ours": len(ys), "statsmodels": 256, "simdkalman": len(ys)}
+    gaps = np.where(np.random.default_rng(0).random((*ys.shape[:2], 1)) < 0.1, np.nan, ys)
+    for label, data in {"no gaps": ys, "a tenth of the steps missing": gaps}.items():
+        works = {n: partial(getattr(peers, n)(problem), data[:count]) for n, count in counts.items()}
+        expected = works["ours"]()
+        if wrong := [name for name, work in works.items() if not _gap(work(), expected) < 1e-6]:
+            raise AssertionError(f"{_label(problem)}: the results of {wrong} disagree")
+        each = [t / counts[name] / problem.steps * 1e9 for name, t in best_times(works).items()]
+        body.append([label, *(f"{t:,.1f}" for t in each), f"{min(each[1:]) / each[0]:.3g}"])
+    header = [_label(problem), "jaxekf", "statsmodels", "simdkalman", "speed-up"]
+    return Table("Nanoseconds for one step of one of 4,096 runs", header, body)
 
 
 def rows(quick: bool) -> Iterator[Row]:
@@ -159,7 +189,12 @@ def rows(quick: bool) -> Iterator[Row]:
     yield whole_study()
     yield filtering(problems.radar(), 4096, "15")
     yield filtering(problems.lorenz(12), 1024, "4")
-    yield filtering(problems.lorenz(20), 1024, "2")
+    yield filtering(problems.lorenz(20), 1024, "12")
+    yield filtering(problems.arm(), 4096, "30")
+    yield filtering(problems.inertial(), 1024, "30")
+    yield gradient(problems.drug())
+    yield gradient(problems.radar())
+    yield filtering(problems.pendulum(50), 1, "1")
     for problem, runs in [
         (problems.drug(), 1),
         (problems.drug(), 10),
@@ -167,7 +202,6 @@ def rows(quick: bool) -> Iterator[Row]:
         (problems.drug(50), 100_000),
         (problems.pendulum(), 4096),
         (problems.pendulum(100_000), 1),
-        (problems.pendulum(50), 1),
         (problems.lorenz(12), 1),
         (problems.lorenz(40), 1),
         (problems.lorenz(40), 128),
@@ -269,7 +303,7 @@ def main() -> None:
         )
     ]
     text = "\n\n".join(
-        table.markdown() for table in tables + ([] if options.quick else [memory_table()])
+        table.markdown() for table in tables + ([] if options.quick else [linear_table(), memory_table()])
     )
     (options.out / "compare.md").write_text(text + "\n", encoding="utf-8")
     chart(found, caption, options.out / "compare.png")

@@ -5,6 +5,7 @@ import subprocess
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +59,64 @@ def _dynamax_filter(problem: Problem, fields: list[str]) -> Runner:
 def dynamax(problem: Problem) -> Runner:
     one_run = _dynamax_filter(problem, ["filtered_means"])
     return _batched(lambda ys: one_run(ys).filtered_means)
+
+
+def our_gradient(problem: Problem) -> Runner:
+    """Of the batch's log-likelihood, with respect to the variances in Q and R."""
+
+    def likelihood(variances: Any, ys: Any) -> Any:
+        model = jx.Model(problem.model.f, problem.model.h, *variances)
+        return jx.run(jx.EKF(model), problem.prior, ys, save="log_likelihood").log_likelihood.sum()
+
+    return partial(jax.jit(jax.grad(likelihood)), (jnp.array(problem.q), jnp.array(problem.r, float)))
+
+
+def dynamax_gradient(problem: Problem) -> Runner:
+    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
+
+    mean, cov, Q, R = _matrices(problem)
+
+    def likelihood(variances: Any, ys: Any) -> Any:
+        q, r = map(jnp.diag, variances)
+        params = ParamsNLGSSM(mean, cov, problem.f, q, problem.h, r)
+        one_run = partial(extended_kalman_filter, params, output_fields=[])
+        return jax.vmap(one_run)(ys).marginal_loglik.sum()
+
+    return partial(jax.jit(jax.grad(likelihood)), (jnp.diag(Q), jnp.diag(R)))
+
+
+def _linear(problem: Problem) -> list[np.ndarray]:
+    """`_matrices`, and then F and H."""
+    matrices = _matrices(problem)
+    slopes = (jax.jacfwd(function)(matrices[0]) for function in (problem.f, problem.h))
+    return [np.array(matrix) for matrix in (*matrices, *slopes)]
+
+
+def statsmodels(problem: Problem) -> Runner:
+    from statsmodels.tsa.statespace import kalman_filter
+
+    mean, cov, Q, R, F, H = _linear(problem)
+    matrices = {"design": H, "obs_cov": R, "transition": F, "selection": np.eye(len(F))}
+    unwanted = kalman_filter.MEMORY_CONSERVE & ~kalman_filter.MEMORY_NO_FILTERED_MEAN
+
+    def one_run(ys: np.ndarray) -> np.ndarray:
+        kalman = kalman_filter.KalmanFilter(len(R), len(F), state_cov=Q, **matrices)
+        kalman.bind(np.array(ys))
+        kalman.initialize_known(mean, cov)
+        return kalman.filter(conserve_memory=unwanted).filtered_state.T
+
+    return lambda ys: np.array([*map(one_run, np.asarray(ys))])
+
+
+def simdkalman(problem: Problem) -> Runner:
+    from simdkalman import KalmanFilter
+
+    mean, cov, Q, R, F, H = _linear(problem)
+    wanted = {"filtered": True, "smoothed": False, "covariances": False, "observations": False}
+    compute = partial(KalmanFilter(F, Q, H, R).compute, n_test=0, **wanted)
+    return lambda ys: compute(
+        np.asarray(ys), initial_value=mean, initial_covariance=cov
+    ).filtered.states.mean
 
 
 def cuthbert(problem: Problem) -> Runner:
@@ -146,10 +205,9 @@ def c_kernel(problem: Problem) -> Runner:
     return run
 
 
-def our_study(problem: Problem, runs: int) -> Callable[[], Any]:
-    experiment = jx.Experiment(
-        problem.model, jx.EKF(problem.model), problem.prior, steps=problem.steps, x0=problem.start
-    )
+def our_study(problem: Problem, runs: int, **options: Any) -> Callable[[], Any]:
+    options |= {"steps": problem.steps, "x0": problem.start}
+    experiment = jx.Experiment(problem.model, jx.EKF(problem.model), problem.prior, **options)
 
     def study() -> Any:
         stats = jx.monte_carlo(experiment, runs=runs, progress=False)["EKF"]

@@ -7,7 +7,7 @@ from typing import Any
 from jaxekf.drivers.run import run
 from jaxekf.engine import dispatch
 from jaxekf.engine.explain import first_job, line_of
-from jaxekf.filters.base import Filter
+from jaxekf.filters.estimator import Estimator
 from jaxekf.studies.monte_carlo import monte_carlo
 
 
@@ -49,7 +49,7 @@ def explain(*args: Any, **options: Any) -> Explanation:
     >>> explain(EKF(walk), Gaussian(0, 1), [2.0], plan="xla").cause
     'plan="xla"'
     """
-    if isinstance(args[0] if args else options.get("filter"), Filter):
+    if isinstance(args[0] if args else options.get("filter"), Estimator):
         job = first_job(partial(run, *args, **options))
     else:
         quiet: dict[str, Any] = {"checkpoint": None, "progress": False}

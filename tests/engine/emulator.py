@@ -9,7 +9,7 @@ import contextlib
 import ctypes
 import functools
 import re
-import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -92,7 +92,9 @@ stray:
 }}
 """
 SIZES = {"i8": 1, "i16": 2, "i32": 4, "float": 4, "i64": 8, "double": 8}
-_lock = threading.Lock()
+# XLA's threads take subnormal numbers for 0, and a GPU does not. This one starts from Python's.
+_device = ThreadPoolExecutor(1)
+_device.submit(int).result()
 
 
 def _guarded(match):
@@ -130,7 +132,8 @@ def run_grid(entry, blocks, threads, results, *operands):
     buffers = [_padded(np.asarray(array)) for array in (*operands, *outputs)]
     bounds = np.array([[b.ctypes.data, b.ctypes.data + b.nbytes] for b in buffers], np.uint64)
     log, pointers = np.empty((SHUFFLES, 32), np.int32), bounds[:, 0].tolist()
-    with _lock:
+
+    def run():
         engine = _loaded(entry.text)
         state = (ctypes.c_int64 * 16).from_address(engine.get_global_value_address("state"))
         state[LOG], state[BOUNDS], state[STRAYS] = log.ctypes.data, bounds.ctypes.data, 0
@@ -142,6 +145,9 @@ def run_grid(entry, blocks, threads, results, *operands):
             kernel(*pointers)
             shuffles.add(state[COUNT])
         assert not state[STRAYS], "a load or a store strayed from its buffers"
+        return shuffles
+
+    shuffles = _device.submit(run).result()
     assert len(shuffles) == 1, "the threads of a warp must all take part in a shuffle"
     assert shuffles == {0} or (threads % 32 == 0 and max(shuffles) <= SHUFFLES)
     return [b.reshape(r.shape) for b, r in zip(buffers[len(operands) :], results, strict=True)]

@@ -55,6 +55,9 @@ for_arm() {
     "$python" -m pip install --quiet --no-compile --target packages --only-binary :all: \
         --python-version "${version#python}" --platform manylinux_2_28_aarch64 \
         --platform manylinux_2_27_aarch64 --platform manylinux2014_aarch64 -r ../requirements.txt
+    # QEMU would take a minute to compile these, and this Python's bytecode serves if it is alike.
+    "$python" -m compileall -q -x '/(tests?|pallas|mosaic)/' "root/usr/lib/$version" \
+        packages/{jax,jaxlib,numpy,equinox,optax,_pytest,llvmlite,mpmath} >/dev/null || true
     cat >python <<END
 #!/bin/sh
 export PYTHONPATH="$home/packages" PYTHONHOME="$home/root/usr"

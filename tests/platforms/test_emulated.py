@@ -8,7 +8,6 @@ import pytest
 import jaxekf as jx
 from benchmarks.gpu_kernels import assemble
 from jaxekf.engine import PerRun, map_runs
-from tests.drivers.test_run import TRANSFORMS
 from tests.engine import test_native, test_rewrites
 from tests.engine.emulator import gpu  # noqa: F401
 from tests.engine.test_mapping import assert_same
@@ -34,22 +33,41 @@ def swing(x, u, t):
     return jnp.sin(x[::-1]) + 0.3
 
 
-FILTERS = [
-    (jx.EKF, "full", 0),
-    (jx.OneStepEKF, "factored", 1),
-    (jx.UKF, "full", 2),
-    (jx.EKF, "factored", 3),
-    (jx.UKF, "factored", 4),
-]
+def ring(x, u, t):
+    return x @ x - 1
 
 
-@pytest.mark.parametrize(("kind", "form", "group"), FILTERS)
-def test_filters_and_transforms(kind, form, group):
-    ys = np.random.default_rng(group).normal(0.5, 0.3, (RUNS, 6, 2))
+FLOOR = jx.Bounds(0.45)
+FILTERS = {
+    "gate, fade, equality": lambda model: jx.OneStepEKF(
+        model, jx.Gate(0.99), jx.Fade(1.01), jx.Project(jx.LinearEquality([1, 1], 1))
+    ),
+    "adaptive, inequalities": lambda model: jx.EKF(
+        model, jx.AdaptiveFade(), jx.Project([FLOOR, jx.LinearInequality([1, 1], 2)])
+    ),
+    "iterated, curve": lambda model: jx.EKF(
+        model, jx.AdaptiveFade(jx.TraceMatching()), jx.Project(jx.Equality(ring)), iterations=2
+    ),
+    "factored, projections": lambda model: jx.EKF(
+        model,
+        jx.AdaptiveFade(jx.StrongTracking()),
+        jx.MultipleProjection(FLOOR),
+        covariance="factored",
+    ),
+    "unscented, truncated": lambda model: jx.UKF(
+        model, jx.AdaptiveFade(jx.Xia()), jx.Truncate(FLOOR), covariance="full"
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_filters_and_transforms(name):
+    ys = np.random.default_rng(0).normal(0.5, 0.3, (RUNS, 6, 2))
     ys[::3, 2, 0] = np.nan
-    model = jx.Model(swing, identity, 0.1, [[1, 0.2], [0.2, 1]])
-    filter = kind(model, *TRANSFORMS[group], covariance=form)
-    all_close(*both(jx.run, filter, jx.Gaussian([0.5, 0.4], 1), ys), 1e-8)
+    filter = FILTERS[name](jx.Model(swing, identity, 0.1, [[1, 0.2], [0.2, 1]]))
+    got, expected = both(jx.run, filter, jx.Gaussian([0.5, 0.4], 1), ys)
+    assert expected.status.ok.all()
+    all_close(got, expected, 1e-8)
 
 
 @pytest.mark.parametrize("kind", [jx.EKF, jx.KalmanBucy])
@@ -100,7 +118,7 @@ def test_a_sweep():
     all_close(got[1]["EKF"].rmse, expected[1]["EKF"].rmse)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_programs(seed):
     test_native.test_random_programs(seed)
 

@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import AbstractMesh
 
-from jaxekf.engine import explain, trust, waiting
+from jaxekf.engine import explain, memory, trust, waiting
 from jaxekf.engine.batches.chunks import at_once, in_chunks
 from jaxekf.engine.codegen import llvm
 from jaxekf.engine.codegen.ir import Unsupported
 from jaxekf.engine.cpu import machine
 from jaxekf.engine.cpu.kernel import Compiler, Kernel
-from jaxekf.engine.cpu.launch import launch, launch_from_xla
+from jaxekf.engine.cpu.launch import Rehearsed, launch, launch_from_xla
 from jaxekf.engine.cuda.tiler import CudaTiler
 from jaxekf.engine.program import Program, needs_plain_vmap
 from jaxekf.engine.threads import core_count
@@ -23,8 +23,8 @@ T = TypeVar("T")
 
 # `jit` hands over arrays seven times as fast as `device_put`, which a short single run feels.
 # But it copies them, and compiles for each shape.
-_MOST_BYTES_COPIED = 2**17
-_copied = jax.jit(lambda arrays: arrays)
+_MOST_BYTES_COPIED, _MOST_SCRATCH_KEPT = 2**17, 2**22
+copied = jax.jit(lambda arrays: arrays)
 # Threads, or a callback from XLA, take longer to start than so many operations.
 _BRIEF_OPERATIONS = 10**7
 
@@ -144,8 +144,19 @@ def execute(*args: Any, program: Program, runs: int | None) -> Sequence[jax.Arra
     if all(isinstance(result, jax.Array) for result in results):
         return results
     if runs is None and sum(result.nbytes for result in results) <= _MOST_BYTES_COPIED:
-        return _copied(results)
+        return copied(results)
     return jax.device_put(results, may_alias=True)
+
+
+def rehearsed(program: Program) -> Rehearsed | None:
+    """For a single run by machine code, if it is so small that its arrays can be copied."""
+    size = sum(map(memory.size_of, (*program.jaxpr.in_avals, *program.jaxpr.out_avals)))
+    if size > _MOST_BYTES_COPIED or program.plan == "vmap" or any(program.summed):
+        return None
+    kernel = cpu_kernel(program, None) if platform_of(devices()[0]) == "cpu" else None
+    if isinstance(kernel, Kernel) and kernel.scratch_bytes <= _MOST_SCRATCH_KEPT:
+        return Rehearsed(kernel, program)
+    return None
 
 
 def compute(args: Sequence[Any], program: Program, runs: int | None) -> Sequence[Any]:

@@ -24,8 +24,12 @@ class _Found(BaseException):
     """It passes through the handlers of errors."""
 
 
+def is_asking() -> bool:
+    return _stopping.get()
+
+
 def stop_if_asked(job: Job) -> None:
-    if _stopping.get():
+    if is_asking():
         raise _Found(job)
 
 

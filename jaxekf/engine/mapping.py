@@ -1,7 +1,9 @@
 """The engine's front door: apply a function of one run to many."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -40,6 +42,26 @@ class _Traced(NamedTuple):
     captured: list[Any]  # the caller's own tracers, which the function closed over
     structure: Any
     key_kinds: list[Any]  # for each result that is a random key, its implementation
+
+
+class Call(NamedTuple):
+    program: Program
+    runs: int | None
+    given: list[Any]  # its arguments, as they came
+    results: Any  # their structure
+
+
+_calls: ContextVar[list[Call] | None] = ContextVar("calls", default=None)
+
+
+@contextmanager
+def recorded() -> Iterator[list[Call]]:
+    """Lists the calls of `map_runs` inside it."""
+    token = _calls.set(calls := list[Call]())
+    try:
+        yield calls
+    finally:
+        _calls.reset(token)
 
 
 _MOST_REMEMBERED = 64
@@ -158,17 +180,18 @@ def map_runs(
     leaves, structure, marked = _unmark(args, PerRun)
     # An array that occurs twice is passed once, so filters that share a model share their work.
     places: dict[Hashable, _Place] = {}
-    arrays: list[Any] = []
+    given: list[Any] = []
     per_run, static = [], []
     for i, (leaf, each) in enumerate(zip(leaves, marked, strict=True)):
         if _is_numbers(leaf):
             identity = (id(leaf), each) if isinstance(leaf, (jax.Array, np.ndarray)) else i
             if identity not in places:
-                places[identity] = _Place(len(arrays))
-                arrays.append(_as_array(leaf))
+                places[identity] = _Place(len(given))
+                given.append(leaf)
                 per_run.append(each)
             leaf = places[identity]
         static.append(leaf)
+    arrays = list(map(_as_array, given))
     shapes = tuple(
         jax.ShapeDtypeStruct(array.shape[each:], array.dtype)
         for array, each in zip(arrays, per_run, strict=True)
@@ -179,6 +202,8 @@ def map_runs(
     outputs = zip(program.jaxpr.out_avals, program.summed, strict=True)
     memory.require(sum(memory.size_of(a) * (1 if s else runs or 1) for a, s in outputs), advice)
     explain.stop_if_asked(job := explain.Job(program, runs))
+    if (calls := _calls.get()) is not None and not any(key_kinds):
+        calls.append(Call(program, runs, [*captured, *given], results))
     arrays = list(map(_words, (*captured, *arrays)))
     if program.plan == "vmap":
         if plan != "vmap":

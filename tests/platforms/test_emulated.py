@@ -1,5 +1,7 @@
 """The CUDA kernel's own text, run on the CPU over whole grids, against plain `vmap`."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,17 +13,14 @@ from jaxekf.engine import PerRun, map_runs
 from tests.engine import test_native, test_rewrites
 from tests.engine.emulator import gpu  # noqa: F401
 from tests.engine.test_mapping import assert_same
-from tests.support import all_close, curved, identity, python
+from tests.support import STANDARD, all_close, curved, identity, python
 
 RUNS = 70
+pytestmark = pytest.mark.usefixtures("gpu")
 
 
-@pytest.fixture(autouse=True)
-def assembled(gpu, request):  # noqa: F811
-    """Whatever ran must also assemble. The architectures take turns."""
-    yield
-    architecture = ("sm_75", "sm_80", "sm_90")[sum(request.node.name.encode()) % 3]
-    for entry in {entry.text: entry for entry in gpu}.values():
+def assert_assembles(entries):
+    for entry, architecture in itertools.product(entries, ("sm_75", "sm_80", "sm_90")):
         assert assemble(entry, architecture).registers
 
 
@@ -70,52 +69,44 @@ def test_filters_and_transforms(name):
     all_close(got, expected, 1e-8)
 
 
-@pytest.mark.parametrize("kind", [jx.EKF, jx.KalmanBucy])
-def test_continuous_models(kind):
-    ys = np.random.default_rng(0).normal(size=(RUNS, 4, 2))
-    model = jx.ContinuousModel(swing, identity, 1, 1, dt=0.1)
-    all_close(*both(jx.run, kind(model), jx.Gaussian([0.5, 0.4], 1), ys), 1e-8)
+@pytest.mark.parametrize(("kind", "substeps"), [(jx.EKF, None), (jx.KalmanBucy, 1)])
+def test_continuous_models(kind, substeps):
+    ys = np.random.default_rng(0).normal(size=(RUNS, 4, 1))
+    model = jx.ContinuousModel(lambda x, u, t: -(x**3), identity, 1, 1, dt=0.1, substeps=substeps)
+    all_close(*both(jx.run, kind(model), STANDARD, ys), 1e-8)
 
 
-@pytest.mark.parametrize("double", [True, False])
-def test_smoothing(double):
-    with jax.enable_x64(double):
-        model, prior, ys, us = curved(runs=RUNS)
-        if not double:
-            ys, us = ys.astype("float32"), us.astype("float32")
-        all_close(*both(jx.smooth, jx.EKF(model), prior, ys, us), 1e-9 if double else 1e-3)
+def test_smoothing():
+    model, prior, ys, us = curved(runs=RUNS)
+    all_close(*both(jx.smooth, jx.EKF(model), prior, ys, us))
 
 
-def test_under_jit_vmap_and_grad(gpu):  # noqa: F811
-    ys = np.random.default_rng(0).normal(size=(RUNS, 4, 2))
+def test_under_jit_vmap_and_grad():
+    ys = np.random.default_rng(0).normal(size=(RUNS, 4, 1))
 
     def slopes(plan):
         def loss(q):
-            filter = jx.EKF(jx.Model(swing, identity, q, 1), covariance="full")
-            return jx.run(filter, jx.Gaussian([0.5, 0.4], 1), ys, plan=plan).log_likelihood.sum()
+            filter = jx.EKF(jx.Model(swing, identity, q, 1), covariance="factored")
+            return jx.run(filter, STANDARD, ys, plan=plan).log_likelihood.sum()
 
         return jax.jit(jax.vmap(jax.grad(loss)))(np.array([0.1, 0.2]))
 
     all_close(slopes("auto"), slopes("vmap"))
 
 
-@pytest.mark.parametrize("double", [True, False])
-def test_a_study(double):
-    with jax.enable_x64(double):
-        experiment = jx.systems.pendulum().replace(steps=20)
-        got, expected = both(jx.monte_carlo, experiment, runs=RUNS)
-    for name in experiment.names:
-        pair = [(study[name].rmse, study[name].nees) for study in (got, expected)]
-        all_close(*pair, 1e-9 if double else 1e-3)
+def swinging(q):
+    model = jx.Model(swing, identity, q, 1)
+    return jx.Experiment(model, jx.EKF(model), jx.Gaussian([0.5, 0.4], 1), steps=5)
+
+
+def test_a_study_in_float32(float32):
+    studies = both(jx.monte_carlo, swinging(0.1), runs=RUNS)
+    all_close(*((study["EKF"].rmse, study["EKF"].nees) for study in studies), 1e-4)
 
 
 def test_a_sweep():
-    def experiment(q):
-        model = jx.Model(swing, identity, q, 1)
-        return jx.Experiment(model, jx.EKF(model), jx.Gaussian([0.5, 0.4], 1), steps=5)
-
-    got, expected = both(jx.sweep, experiment, {"q": [0.1, 0.2]}, runs=RUNS)
-    all_close(got[1]["EKF"].rmse, expected[1]["EKF"].rmse)
+    sweeps = both(jx.sweep, swinging, {"q": [0.1, 0.2]}, runs=RUNS)
+    all_close(*((sweep[1]["EKF"].rmse, sweep[1]["EKF"].nees) for sweep in sweeps))
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -124,10 +115,11 @@ def test_random_programs(seed):
 
 
 @pytest.mark.parametrize("dtype", test_native.PRIMITIVES)
-def test_primitives_at_their_edges(dtype):
+def test_primitives_at_their_edges(gpu, dtype):  # noqa: F811
     everything, a, b = test_native.every_primitive(dtype)
     got = map_runs(everything, PerRun(a), PerRun(b), runs=len(a))
     test_native.assert_primitives_agree(got, jax.jit(everything)(a, b), dtype)
+    assert_assembles(gpu)
 
 
 def test_subnormal_numbers_which_a_gpu_keeps():

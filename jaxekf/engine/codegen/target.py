@@ -31,6 +31,7 @@ NATIVE = Target(
     },
     array_primitives=views.NAMES | sums.NAMES | set(arrays.ASSEMBLED),
     most_scalars=8000,
+    most_sparse_scalars=20_000,
     shares_loops=True,
     adds_up=True,
 )

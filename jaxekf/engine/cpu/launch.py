@@ -73,6 +73,31 @@ def launch(kernel: Kernel, program: Program, runs: int | None, args: Sequence[An
     return outputs
 
 
+class Rehearsed:
+    """`launch` for one run, with all its memory laid out in advance."""
+
+    def __init__(self, kernel: Kernel, program: Program) -> None:
+        self._kernel, self._steps, self._busy = kernel, program.steps, threading.Lock()
+        self._arguments = [memory.empty(aval.shape, aval.dtype) for aval in program.jaxpr.in_avals]
+        self._outputs = [memory.empty(*result) for result in program.results(None)]
+        self._scratch = memory.empty((kernel.scratch_bytes,), np.uint8)
+        arrays = [*self._arguments, *self._outputs, self._scratch[:0], kernel.tables]  # no link
+        self._table = (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
+        self._scratch_address = self._scratch.ctypes.data
+
+    def __call__(self, args: Sequence[Any]) -> list[np.ndarray] | None:
+        """None while another thread is using it."""
+        if not self._busy.acquire(blocking=False):
+            return None
+        try:
+            for place, arg in zip(self._arguments, args, strict=True):
+                place[...] = arg
+            self._kernel.stages["runs"](self._table, self._scratch_address, 0, 1, self._steps)
+            return [output.copy() for output in self._outputs]
+        finally:
+            self._busy.release()
+
+
 def launch_from_xla(kernel: Kernel, program: Program, runs: int | None, *args: Any) -> list[Any]:
     """`launch` inside a caller's `jit`, on XLA's own buffers."""
 

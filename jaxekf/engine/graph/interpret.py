@@ -1,7 +1,7 @@
 """Turn the jaxpr of one run into a graph, with its small arrays split into scalars."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -36,6 +36,7 @@ class Interpreter:
         self.counted = graph.input((), np.dtype(bool), varying=True)  # false in padding runs
         self._depth = 0
         self._zeros = SignedZeros()
+        self._evaluated: dict[Hashable, list[Value]] = {}
         self._replacements: dict[int, tuple[Equation, Callable[..., Any]]] = {}
 
     def evaluate(
@@ -156,10 +157,10 @@ class Interpreter:
             return self._instead(eqn, lambda: partial(rewrite, **eqn.params), args, exact)
         kind = (name, str(avals[0].dtype) if avals else "")
         if function := self.target.functions.get(kind):
-            return self._call(function, args, avals)
+            return self._elementary(function, args, avals)
         simd = self._simd_functions.get(kind)
         if simd and any(node.varying for arg in args for node in nodes_of(arg)):
-            return self._vectorised(simd, args, avals)
+            return self._elementary(simd, args, avals)
         self.graph.exact = any(exact) and not _adds_only_zeros(name, args)
         if self._splits(eqn):
             split = scalar_rules.apply(self.graph, eqn, [self.graph.split(arg) for arg in args])
@@ -167,12 +168,19 @@ class Interpreter:
                 return split if eqn.primitive.multiple_results else [split]
         return self._whole(eqn, args)
 
-    def _vectorised(self, function: Any, args: list[Value], avals: Any) -> Sequence[Value]:
-        self._simd_functions = {}  # the replacement may fall back on the primitive itself
-        try:
-            return self._call(function, args, avals)
-        finally:
-            self._simd_functions = self.target.simd_functions
+    def _elementary(self, function: Any, args: list[Value], avals: Any) -> Sequence[Value]:
+        """Once for the same arguments: it may hold a loop, and the graph merges no loops."""
+        key = (
+            function,
+            *((aval.shape, *nodes_of(arg)) for arg, aval in zip(args, avals, strict=True)),
+        )
+        if key not in self._evaluated:
+            self._simd_functions = {}  # the replacement may fall back on the primitive itself
+            try:
+                self._evaluated[key] = self._call(function, args, avals)
+            finally:
+                self._simd_functions = self.target.simd_functions
+        return self._evaluated[key]
 
     def _splits(self, eqn: Equation) -> bool:
         whole = self.target.array_primitives

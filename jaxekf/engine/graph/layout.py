@@ -19,6 +19,7 @@ _MOST_NODES = 80_000
 _SCALARS_WORTH_AN_ARRAY = 3
 # Operations without lanes become one long block of machine code, which LLVM handles badly.
 _SHARED_WEIGHT = 3
+_SPARSE = 2.5
 
 
 @dataclass(frozen=True)
@@ -84,4 +85,8 @@ def lay_out(
     if size(split) <= target.most_scalars:
         return split
     whole = build(1, math.inf)
+    # Where most entries of the arrays are zeros or copies, the longer compilation pays.
+    is_sparse = any(varying) and _SPARSE * split.work <= whole.work
+    if is_sparse and size(split) <= target.most_sparse_scalars:
+        return split
     return split if size(split) <= _SCALARS_WORTH_AN_ARRAY * size(whole) else whole

@@ -40,6 +40,7 @@ class Target:
     array_primitives: frozenset[str] | None = None
     # Past this many scalar operations, arrays are better left whole.
     most_scalars: int = 6000
+    most_sparse_scalars: int = 0
     # Whether it computes once what all runs share, so that this is worth a loop of its own.
     shares_loops: bool = False
     # Whether it sums results over the runs itself, and so wants no "total" nodes.

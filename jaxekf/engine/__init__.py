@@ -2,5 +2,6 @@
 
 from jaxekf.engine.mapping import PerRun, Summed, map_runs
 from jaxekf.engine.plans import Plan
+from jaxekf.engine.shortcut import Shortcut
 
-__all__ = ["PerRun", "Plan", "Summed", "map_runs"]
+__all__ = ["PerRun", "Plan", "Shortcut", "Summed", "map_runs"]

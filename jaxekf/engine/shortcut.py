@@ -16,7 +16,7 @@ T = TypeVar("T")
 _MOST_REMEMBERED = 64
 
 
-def _signature(leaves: list[Any]) -> Hashable:
+def _signature(leaves: list[Any]) -> tuple[Any, ...]:
     """All about them but the numbers, with the first place of each array."""
     first: dict[int, int] = {}
     return tuple(
@@ -73,5 +73,6 @@ def _rehearse(call: Call, leaves: list[Any]) -> tuple[Rehearsed, list[int], Any]
     is_plain = not any(isinstance(leaf, jax.core.Tracer) or is_key(leaf) for leaf in leaves)
     if not is_plain or call.runs is not None or not all(id(x) in places for x in call.given):
         return None
-    rehearsed = dispatch.rehearsed(call.program)
-    return rehearsed and (rehearsed, [places[id(x)] for x in call.given], call.results)
+    if (rehearsed := dispatch.rehearsed(call.program)) is None:
+        return None
+    return rehearsed, [places[id(x)] for x in call.given], call.results

@@ -66,8 +66,8 @@ def divided(top: Float[Array, "..."], x: Float[Array, "..."], where: Any) -> Flo
 
 @jax.custom_jvp
 def cleaned(value: Float[Array, "..."], terms: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`value`, or 0 where it is only the rounding error of a sum of such `terms`."""
-    return jnp.where(jnp.abs(value) < rounding(value) * jnp.abs(terms), 0, value)
+    """`value`, or 0 where it may be only the rounding error of a sum of such `terms`."""
+    return jnp.where(jnp.abs(value) < epsilon(value) ** 0.8 * jnp.abs(terms), 0, value)
 
 
 cleaned.defjvps(lambda change, *_: change, None)
@@ -125,9 +125,9 @@ def orthogonalize(rows: Matrix, weights: Vector) -> tuple[StateMatrix, StateVect
         pivot = row @ weighted
         kept = ~(pivot <= 0)  # NaN is kept, and so passed on
         below = jnp.where(index > j, divided(rest @ weighted, pivot, kept), 0)
-        terms = terms + jnp.outer(jnp.abs(below), jnp.abs(rest[j]))
+        terms = terms + jnp.outer(jnp.abs(below), jnp.abs(row))
         column = jnp.where(index == j, 1, below), jnp.where(pivot < 0, 0, pivot)
-        return (rest - jnp.outer(below, rest[j]), terms), column
+        return (rest - jnp.outer(below, row), terms), column
 
     _, (columns, pivots) = over_rows(eliminate, (rows, jnp.abs(rows)), index)
     return columns.T, pivots

@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxekf.core.aliases import StateMatrix, StateVector
+from jaxekf.core import linalg
+from jaxekf.core.aliases import Flag, StateMatrix, StateVector
 from jaxekf.core.covariance import Factored, Outer, combined, through
 from jaxekf.core.gaussian import Belief, Gaussian
 from jaxekf.core.gradients import constant_unless
@@ -48,6 +49,8 @@ class _Kernel(NamedTuple):
     tilt: StateMatrix
     gain: StateMatrix
     left: Factored
+    A: StateMatrix
+    noise: StateVector  # the variances that the prediction adds
     spoilt: Any  # by a negative weight
 
 
@@ -73,6 +76,8 @@ def _kernel(record: Record) -> _Kernel:
         taken_in.spread.factors()[0][n:],
         lower[n:, :n],
         Factored(lower[n:, n:], pivots[n:]),
+        record.A,
+        sum(noise.variances for noise in transition.noises),
         transition.is_indefinite(filtered.spread.mapped(transition.operator).variances),
     )
 
@@ -80,6 +85,17 @@ def _kernel(record: Record) -> _Kernel:
 def _moved(belief: Belief, shift: StateVector, unit_lower: StateMatrix) -> Belief:
     lower, pivots = belief.spread.factors()
     return Belief(shift + unit_lower @ belief.mean, Factored(unit_lower @ lower, pivots))
+
+
+def _is_too_wide(smoothed: Belief, kernel: _Kernel, later: StateVector) -> Flag:
+    """A x is the next state less the noise, so its deviations are at most theirs together.
+
+    Rounding breaks that where a variance has shrunk by some 25 orders of magnitude.
+    """
+    moved, share = through(kernel.A, smoothed.spread).variances, linalg.epsilon(later) ** (1 / 3)
+    slack = share**2 * jnp.abs(kernel.A) @ jnp.sqrt(smoothed.spread.variances)
+    allowed = (1 + share) * (jnp.sqrt(later) + jnp.sqrt(jnp.abs(kernel.noise))) + slack
+    return (moved > allowed**2 + jnp.finfo(later.dtype).tiny / share**3).any()
 
 
 def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result:
@@ -97,7 +113,7 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
         )
 
     def step(carry: Any, item: Any) -> tuple[Any, Any]:
-        (later, status), (index, y, timeline, kernel) = carry, item
+        (later, variances, status), (index, y, timeline, kernel) = carry, item
         # The padding holds NaN, which must not reach a gradient.
         kernel, is_last = choose(index < length, kernel, first), index >= length - 1
         own = Belief(kernel.gain @ later.mean, kernel.left.plus(through(kernel.gain, later.spread)))
@@ -105,16 +121,19 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
         smoothed = _moved(own, kernel.filtered.mean, kernel.filtered.spread.lower)
         present, times = ~jnp.isnan(y), clock(model, index, *timeline[1:])
         now = Step(model, smoothed, smoothed, index, timeline.u, *times, y, present, present)
-        now = filter.estimate(now.fail(kernel.spoilt & ~is_last, Fault.NEGATIVE_WEIGHT), [*states])
+        now = now.fail(kernel.spoilt & ~is_last, Fault.NEGATIVE_WEIGHT)
+        now = now.fail(_is_too_wide(smoothed, kernel, variances) & ~is_last, Fault.PRECISION_LOST)
+        now = filter.estimate(now, [*states])
         status = choose(index < length, status.after(now.checks, index), status)
         shown = {"mean": now.estimate.mean, "cov": now.estimate.cov, **now.extras}
         shown = {name: value for name, value in shown.items() if name in save}
         earlier = _moved(own, kernel.shift, kernel.tilt)
-        return (earlier, status), blank(shown, status.ok & (index < length))
+        return (earlier, smoothed.spread.variances, status), blank(shown, status.ok & (index < length))
 
     first = jax.tree.map(lambda part: part[0], kernels)
     items = (jnp.arange(steps), data.ys, data.timeline, kernels)
-    (_, status), shown = lax.scan(step, (unmoved(first), status), items, reverse=True)
+    start = (unmoved(first), first.noise, status)
+    (*_, status), shown = lax.scan(step, start, items, reverse=True)
     return assemble(filter, save, status, total, final, saved | shown)
 
 

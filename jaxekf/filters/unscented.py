@@ -126,7 +126,8 @@ class UKF(Filter):
         rises = (ahead - behind) / 2
         straight = jnp.abs(rises - tangents * points.reach) <= linalg.rounding(sizes) * sizes
         slopes = jnp.where(straight, tangents, rises * linalg.reciprocal(points.reach, ~straight))
-        bends = linalg.cleaned((ahead + behind) / 2, jnp.where(straight, sizes, 0))
+        bends = (ahead + behind) / 2
+        bends = jnp.where(straight & (jnp.abs(bends) < linalg.rounding(sizes) * sizes), 0, bends)
         shift = bends.sum(1) / spread
         # About their own mean, the bends leave only the last weight that can be negative.
         last = self.beta + self.alpha**2 * self.kappa / count

@@ -130,3 +130,75 @@ def test_whiteness_has_its_stated_false_alarm_rate():
     assert np.mean(np.less(values, 0.1)) == pytest.approx(0.1, abs=0.04)
     wave = np.sqrt(2) * np.sin(np.arange(300) / 5)
     assert jx.check_consistency(ekf, KNOWN, wave).verdict == "correlated"
+
+
+def test_fit_leaves_out_the_runs_that_fail_and_names_them():
+    ys = np.array([[1, -1, 2, -2], [np.inf, 1, 1, 1], [2, 1, -1, -2]])[..., None]
+    with pytest.warns(UserWarning, match="run 1, step 0: a measurement is infinite"):
+        result = jx.fit(jx.EKF(unit(Q=0)), jx.Gaussian(0, 0), ys, free="R")
+    assert result.converged and result.left_out == (1,)
+    assert "Left out 1 of 3 runs" in str(result)
+    close(result.values["R"], 2.5, 1e-4)
+
+
+class Cliff(eqx.Module):
+    """A variance that is invalid below a run's own limit."""
+
+    R: float
+
+    def __call__(self, x, u, t):
+        return jnp.where(self.R > u[0], self.R, -1)
+
+
+def test_fit_gains_nothing_by_failures_and_takes_back_runs_that_recover():
+    ys = np.array([[0.1, -0.1], [1, -1]])[..., None]
+
+    def fitted(start, limit, ys):
+        limits = np.array([[0, 0], [limit, limit]])[..., None]
+        ekf = jx.EKF(unit(Q=0, R=Cliff(start)))
+        options = {"free": "R.R", "positive": "R.R", "iterations": 15}
+        return jx.fit(ekf, jx.Gaussian(0, 0), ys, limits, **options)
+
+    held = fitted(2.0, 0.9, ys)
+    assert held.values["R.R"] > 0.9 and not held.left_out and not held.converged
+    recovered = fitted(0.1, 0.2, ys[::-1])
+    assert not recovered.left_out
+    close(recovered.values["R.R"], 0.505, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.polyak_sgd(0.1), optax.lookahead(optax.adam(0.2), 3, 0.5)],
+    ids=["polyak", "lookahead"],
+)
+def test_optimisers_with_needs_of_their_own_go_downhill(optimizer):
+    """Both losses are negative, or below 1, in these small units."""
+    ekf, prior, ys = jx.EKF(unit(Q=0, R=1e-5)), jx.Gaussian(0, 0), np.array([1, -1, 2, -2]) / 1e3
+    result = jx.fit(ekf, prior, ys, free="R", optimizer=optimizer, iterations=10)
+    assert 1e-6 < result.values["R"] < 8e-6
+    tuning = jx.tune(
+        unit(1e-4, 1e-4),
+        jx.EKF(unit(1e-4, 1e-2)),
+        prior,
+        steps=20,
+        free="R",
+        optimizer=optimizer,
+        iterations=10,
+        test_runs=128,
+    )
+    assert tuning.change.high < 0
+
+
+def test_a_gate_that_shuts_out_everything_fails_the_check():
+    ekf = jx.EKF(unit(Q=1e-3), jx.Gate(0.99))
+    found = jx.check_consistency(ekf, STANDARD, [0] * 20 + [30] * 200)
+    assert (found.verdict, found.passed, found.lock_outs) == ("locked out", False, ((0, 20, 200),))
+    assert "gate has shut out the last 200 measurements" in str(found)
+    assert jx.check_consistency(ekf, STANDARD, [30] * 5 + [np.nan] * 215).verdict == "overconfident"
+
+
+def test_what_a_gate_cuts_off_does_not_make_a_filter_underconfident():
+    ys = np.random.default_rng(0).normal(size=20_000)
+    found = jx.check_consistency(jx.EKF(unit(Q=0), jx.Gate(0.95)), jx.Gaussian(0, 0), ys)
+    assert found.passed and found.nis < 0.8
+    assert found.rejected == (np.abs(ys) > 1.959964).sum()

@@ -60,8 +60,12 @@ class Factored(Carried):
             mild = before > after - before
             top, factor = jnp.where(mild, before, pivot), jnp.where(mild, pivot, before)
             shrunk = factor * linalg.divided(top, after, after > 0)
-            tilted = column - slope * linalg.divided(cross, before, used & (before > 0))
-            changed = linalg.cleaned(tilted, column), jnp.where(used & (after > 0), shrunk, pivot)
+            lean = linalg.divided(cross, before, used & (before > 0))
+            tilted = linalg.cleaned(column - slope * lean, column)
+            # What the row sees of the new column is known, which restores digits that cancelled.
+            seen = slope * linalg.divided(noise, before, before > 0)
+            tilted = tilted + (seen - row @ tilted) * lean
+            changed = tilted, jnp.where(used & (after > 0), shrunk, pivot)
             return (variance, cross + weight * column), changed
 
         slopes = linalg.cleaned(row @ self.lower, jnp.abs(row) @ jnp.abs(self.lower))

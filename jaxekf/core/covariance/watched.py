@@ -18,6 +18,10 @@ def _noise_variances(noises: tuple[Covariance, ...]) -> Any:
     return sum(noise.variances for noise in noises)
 
 
+def _larger(a: StateVector, b: StateVector) -> StateVector:
+    return jnp.where(a > b, a, b)  # one instruction, where `maximum` must look for NaN
+
+
 class Screened(Full):
     """`peaks` holds the largest terms that each variance was ever summed from."""
 
@@ -28,7 +32,8 @@ class Screened(Full):
         return cls(covariance.matrix, covariance.variances)
 
     def scaled(self, factor: StateVector) -> "Screened":
-        return Screened(super().scaled(factor).entries, self.peaks)
+        scaled = super().scaled(factor)
+        return Screened(scaled.entries, _larger(scaled.variances, self.peaks))
 
     def mapped(self, linear: Any, *noises: Covariance) -> "Screened":
         moved, terms = super().mapped(linear, *noises), self.variances
@@ -38,7 +43,7 @@ class Screened(Full):
             probe = linalg.safe_sqrt(terms) * np.cos(np.arange(len(terms))).astype(terms.dtype)
             terms = moved.variances + (linear @ probe) ** 2
         if terms.shape == self.peaks.shape:
-            terms = jnp.where(terms > self.peaks, terms, self.peaks)
+            terms = _larger(terms, self.peaks)
         return Screened(moved.entries, terms)
 
     def observe(self, row: StateVector, noise: Scalar, used: Flag) -> Observation:

@@ -143,7 +143,7 @@ class ContinuousModel(BaseModel):
             solving, scale = self._solving(x, belief.spread.variances, u, t, dt)
             flow, accurate = solving.flow(drift, density, x, scale, dt)
         else:
-            form = Factored if isinstance(belief.spread, Factored) else Full
+            form = type(belief.spread) if isinstance(belief.spread, Factored) else Full
             nothing = Diagonal(jnp.zeros_like(x))
             columns, weights = lax.stop_gradient(belief.spread.factors())
 

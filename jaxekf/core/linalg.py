@@ -59,8 +59,12 @@ def reciprocal(x: Float[Array, "..."], where: Any) -> Float[Array, "..."]:
     return jnp.where(where, 1 / jnp.where(where, x, 1), 0)
 
 
+def quotient(top: Float[Array, "..."], x: Float[Array, "..."], where: Any) -> Float[Array, "..."]:
+    return top * reciprocal(x, where)
+
+
 def divided(top: Float[Array, "..."], x: Float[Array, "..."], where: Any) -> Float[Array, "..."]:
-    """`top * reciprocal(x, where)`, which holds past `largest_divisor` too."""
+    """A `quotient` that holds past `largest_divisor` too."""
     return (top * 0.25) * jnp.where(where, 4 / jnp.where(where, x, 1), 0)
 
 
@@ -114,22 +118,27 @@ def ldl(matrix: StateMatrix) -> tuple[StateMatrix, StateVector, Flag]:
     return columns.T, pivots, valid.all()
 
 
-def orthogonalize(rows: Matrix, weights: Vector) -> tuple[StateMatrix, StateVector]:
-    """`ldl` of rows diag(weights) rowsᵀ by Gram-Schmidt, which never forms that product."""
-    index = jnp.arange(len(rows))
+def orthogonalize(rows: Matrix, weights: Vector, careful: bool) -> tuple[StateMatrix, StateVector]:
+    """`ldl` of rows diag(weights) rowsᵀ by Gram-Schmidt, which never forms that product.
+
+    If `careful`, an entry that cancels becomes 0: beside a huge weight, its rounding error would
+    pass for a variance.
+    """
+    index, divide = jnp.arange(len(rows)), divided if careful else quotient
 
     def eliminate(carry: Any, j: Any) -> tuple[Any, Any]:
         rest, terms = carry
-        row = cleaned(rest[j], terms[j])
-        weighted = weights * row
-        pivot = row @ weighted
-        kept = ~(pivot <= 0)  # NaN is kept, and so passed on
-        below = jnp.where(index > j, divided(rest @ weighted, pivot, kept), 0)
-        terms = terms + jnp.outer(jnp.abs(below), jnp.abs(row))
-        column = jnp.where(index == j, 1, below), jnp.where(pivot < 0, 0, pivot)
-        return (rest - jnp.outer(below, row), terms), column
+        products = rest @ (weights * rest[j])
+        kept = ~(products[j] <= 0)  # NaN is kept, and so passed on
+        below = jnp.where(index > j, divide(products, products[j], kept), 0)
+        taken = jnp.outer(below, rest[j])
+        column = jnp.where(index == j, 1, below), jnp.where(products[j] < 0, 0, products[j])
+        if not careful:
+            return (rest - taken, None), column
+        terms = terms + jnp.abs(taken)
+        return (cleaned(rest - taken, terms), terms), column
 
-    _, (columns, pivots) = over_rows(eliminate, (rows, jnp.abs(rows)), index)
+    _, (columns, pivots) = over_rows(eliminate, (rows, jnp.abs(rows) if careful else None), index)
     return columns.T, pivots
 
 

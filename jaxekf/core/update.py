@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Mask, Matrix, Scalar, StateVector, Vector
-from jaxekf.core.covariance import Carried, Covariance, Diagonal, Full, Screened
+from jaxekf.core.covariance import Carried, Covariance, Diagonal, Full
 from jaxekf.core.linalg import among
 from jaxekf.core.linearization import Linearization
 from jaxekf.core.status import Fault
@@ -47,7 +47,7 @@ def update(spread: Carried, output: Linearization, innovation: Vector, observed:
     else:
         lower, noises, _ = linalg.ldl(among(observed, noise.matrix))
         rows, innovation = (linalg.solve_unit_lower(lower, part) for part in (rows, innovation))
-    variances, is_screened = spread.variances, isinstance(spread, Screened)
+    variances = spread.variances
 
     def absorb(carry: Any, component: Any) -> tuple[Any, Any]:
         (shift, spread), (row, residual, noise, used) = carry, component
@@ -55,7 +55,7 @@ def update(spread: Carried, output: Linearization, innovation: Vector, observed:
         seen = spread.observe(row, noise, used)
         total = jnp.where(used, seen.variance + noise, 1)
         found = {Fault.NONFINITE_OUTPUT: ~jnp.isfinite(residual), Fault.PRECISION_LOST: seen.lost}
-        if not is_screened:  # which raises its alarm for these too
+        if not spread.screens:  # which raises its alarm for these too
             swamped = total <= linalg.rounding(row) * (row * row) @ variances
             found[Fault.NONFINITE_OUTPUT] |= ~jnp.isfinite(row).all()
             found[Fault.SINGULAR_INNOVATION] = (noise <= 0) & swamped

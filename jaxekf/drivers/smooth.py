@@ -128,7 +128,9 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
         shown = {"mean": now.estimate.mean, "cov": now.estimate.cov, **now.extras}
         shown = {name: value for name, value in shown.items() if name in save}
         earlier = _moved(own, kernel.shift, kernel.tilt)
-        return (earlier, smoothed.spread.variances, status), blank(shown, status.ok & (index < length))
+        return (earlier, smoothed.spread.variances, status), blank(
+            shown, status.ok & (index < length)
+        )
 
     first = jax.tree.map(lambda part: part[0], kernels)
     items = (jnp.arange(steps), data.ys, data.timeline, kernels)

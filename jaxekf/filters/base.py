@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxekf.core import noise
 from jaxekf.core.aliases import Flag, Mask, Matrix, Scalar, StateVector, Vector
 from jaxekf.core.arrays import one_of
-from jaxekf.core.covariance import Audited, Carried, Factored, Full, Screened
+from jaxekf.core.covariance import Audited, Brisk, Carried, Factored, Full, Screened
 from jaxekf.core.gaussian import Belief, Gaussian
 from jaxekf.core.linearization import Linearization
 from jaxekf.core.model import BaseModel, check_model
@@ -59,15 +59,17 @@ class Filter(BuiltIn):
         return changed
 
     def quick(self, dtype: Any = None) -> Self:
-        stays = self.covariance == "factored" or (self.covariance == "auto" and dtype == "float32")
-        return self if stays or self.screened else self._with(screened=True)
+        return self if self.screened else self._with(screened=True)
 
     def in_factored_form(self) -> Self:
         return self._with(covariance="factored", screened=False)
 
     def _form(self, dtype: Any) -> type[Carried]:
-        if self.screened and (self.covariance == "full" or dtype != "float32"):
-            return Screened
+        if self.screened:
+            is_full = self.covariance == "full" or (
+                self.covariance == "auto" and dtype != "float32"
+            )
+            return Screened if is_full else Brisk
         return Audited if self.covariance == "full" else Factored
 
     def start(self, prior: Gaussian, u: Any, key: Any = None) -> FilterState:
@@ -145,7 +147,7 @@ class Filter(BuiltIn):
 
     def _usable(self, step: Step) -> Mask:
         """The components that are present, and whose variance is not infinite."""
-        if isinstance(step.belief.spread, Screened) and not noise.varies(self.model.R):
+        if self.screened and not noise.varies(self.model.R):
             return step.present  # it costs nothing to leave this rare case to the alarm
         return step.present & noise.is_finite(step.output.noise)
 

@@ -1,3 +1,5 @@
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest

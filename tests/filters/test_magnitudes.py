@@ -45,11 +45,16 @@ def excess(seed, dtype, driver, kind, form):
     terms = np.abs([truth[each][0] for each in ("predicted", "filtered")]).max((0, 1))
     # An error in the gain is multiplied by the innovation, however many deviations that is.
     surprise = 1 + np.sqrt(truth["nis"]) / 100
-    allowed = share * (std * surprise + np.abs(means)) + jitter * terms, share * std[:, :, None] * std[:, None]
+    allowed = (
+        share * (std * surprise + np.abs(means)) + jitter * terms,
+        share * std[:, :, None] * std[:, None],
+    )
     worst = 0
     for i, got in enumerate((out.mean, out.cov)):
         forgiven = 10 * sum(np.abs(other[name][i] - truth[name][i]) for other in others)
-        errors = np.abs(got - truth[name][i]) / (allowed[i] + forgiven + np.finfo(dtype).tiny ** 0.8)
+        errors = np.abs(got - truth[name][i]) / (
+            allowed[i] + forgiven + np.finfo(dtype).tiny ** 0.8
+        )
         worst = np.max([worst, errors[:steps].max(initial=0)])
     return worst, out.status
 

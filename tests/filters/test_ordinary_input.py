@@ -109,7 +109,9 @@ def test_a_ukf_follows_an_angle_past_half_a_turn():
 
 
 def test_a_ukf_turns_towards_a_compass_however_lost_it_is():
-    model = jx.Model(identity, lambda x, u, t: jnp.concatenate([jnp.cos(x), jnp.sin(x)]), 0, 0.01, [0])
+    model = jx.Model(
+        identity, lambda x, u, t: jnp.concatenate([jnp.cos(x), jnp.sin(x)]), 0, 0.01, [0]
+    )
     priors = jx.Gaussian([0], np.array([1, 12, 30, 1e4])[:, None, None])
     means = jx.run(jx.UKF(model), priors, [[np.cos(0.1), np.sin(0.1)]]).mean
     assert ((means > 0) & (means < 1)).all()

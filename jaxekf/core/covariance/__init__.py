@@ -3,7 +3,7 @@
 Transforms use only what every `Carried` form offers, so each transform serves all.
 """
 
-from jaxekf.core.covariance.factored import Factored
+from jaxekf.core.covariance.factored import Brisk, Factored
 from jaxekf.core.covariance.forms import (
     Carried,
     Covariance,
@@ -18,6 +18,7 @@ from jaxekf.core.covariance.watched import Audited, Screened
 
 __all__ = [
     "Audited",
+    "Brisk",
     "Carried",
     "Covariance",
     "Diagonal",

@@ -1,6 +1,6 @@
 """The covariance as UD factors, which keep their digits."""
 
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,17 +14,18 @@ class Factored(Carried):
     """P = L diag(d) Lᵀ, the UD form with the states in reverse order.
 
     No step subtracts variances, so small ones survive beside large ones. It has no square root,
-    so derivatives stay finite where P is singular. What does cancel is an entry of L, and beside
-    a huge d its rounding error would pass for a variance. So such an entry is set to 0.
+    so derivatives stay finite where P is singular. What does cancel is an entry of L, and half of
+    the work here goes into keeping that harmless.
     """
 
     lower: StateMatrix
     pivots: StateVector
 
     @classmethod
-    def of(cls, covariance: Covariance) -> "Factored":
-        factors = covariance.factors()
-        return cls(*(linalg.orthogonalize(*factors) if isinstance(covariance, Outer) else factors))
+    def of(cls, covariance: Covariance) -> Self:
+        if isinstance(covariance, Outer):
+            return cls(*linalg.orthogonalize(*covariance.factors(), careful=not cls.screens))
+        return cls(*covariance.factors())
 
     @property
     def matrix(self) -> StateMatrix:
@@ -37,16 +38,16 @@ class Factored(Carried):
     def factors(self) -> tuple[Matrix, Vector]:
         return self.lower, self.pivots
 
-    def scaled(self, factor: StateVector) -> "Factored":
+    def scaled(self, factor: StateVector) -> Self:
         ratios = jnp.where(np.eye(len(factor), dtype=bool), 1, jnp.outer(factor, 1 / factor))
-        return Factored(ratios * self.lower, factor * factor * self.pivots)
+        return type(self)(ratios * self.lower, factor * factor * self.pivots)
 
     def times(self, right: Any) -> Any:
         return (self.lower * self.pivots) @ (self.lower.T @ right)
 
-    def mapped(self, linear: Any, *noises: Covariance) -> "Factored":
+    def mapped(self, linear: Any, *noises: Covariance) -> Self:
         moved = self.lower if linear is None else linear @ self.lower
-        return Factored.of(combined(Outer(moved, self.pivots), *noises))
+        return self.of(combined(Outer(moved, self.pivots), *noises))
 
     def observe(self, row: StateVector, noise: Scalar, used: Flag) -> Observation:
         """Bierman's update: take in one column of L at a time, the last first."""
@@ -56,23 +57,55 @@ class Factored(Carried):
             before, weight = variance + noise, pivot * slope
             variance = variance + weight * slope
             after = variance + noise
-            # pivot · before / after, in the order in which no part of it can underflow.
-            mild = before > after - before
-            top, factor = jnp.where(mild, before, pivot), jnp.where(mild, pivot, before)
-            shrunk = factor * linalg.divided(top, after, after > 0)
-            lean = linalg.divided(cross, before, used & (before > 0))
-            tilted = linalg.cleaned(column - slope * lean, column)
-            # What the row sees of the new column is known, which restores digits that cancelled.
-            seen = slope * linalg.divided(noise, before, before > 0)
-            tilted = tilted + (seen - row @ tilted) * lean
-            changed = tilted, jnp.where(used & (after > 0), shrunk, pivot)
-            return (variance, cross + weight * column), changed
+            shrunk = jnp.where(used & (after > 0), self._shrunk(pivot, before, after), pivot)
+            tilted = self._tilted(column, slope, cross, before, (row, noise, used))
+            return (variance, cross + weight * column), (tilted, shrunk)
 
-        slopes = linalg.cleaned(row @ self.lower, jnp.abs(row) @ jnp.abs(self.lower))
-        start, parts = (
-            (jnp.zeros_like(noise), jnp.zeros_like(row)),
-            (self.lower.T, self.pivots, slopes),
-        )
+        start = jnp.zeros_like(noise), jnp.zeros_like(row)
+        parts = self.lower.T, self.pivots, self._slopes(row)
         (variance, cross), (columns, pivots) = linalg.over_rows(absorb, start, parts, reverse=True)
-        gain = linalg.divided(cross, variance + noise, used & (variance + noise > 0))
-        return Observation(Factored(columns.T, pivots), gain, variance)
+        total, divide = variance + noise, linalg.quotient if self.screens else linalg.divided
+        lost = self.screens and ~((noise > 0) & (total < linalg.largest_divisor(total)))
+        gain = divide(cross, total, used & (total > 0))
+        return Observation(type(self)(columns.T, pivots), gain, variance, lost)
+
+    def _slopes(self, row: StateVector) -> StateVector:
+        return linalg.cleaned(row @ self.lower, jnp.abs(row) @ jnp.abs(self.lower))
+
+    def _shrunk(self, pivot: Scalar, before: Scalar, after: Scalar) -> Scalar:
+        """pivot · before / after, in the order in which no part of it can underflow."""
+        mild = before > after - before
+        top, factor = jnp.where(mild, before, pivot), jnp.where(mild, pivot, before)
+        return factor * linalg.divided(top, after, after > 0)
+
+    def _tilted(
+        self, column: Vector, slope: Scalar, cross: Vector, before: Scalar, of: Any
+    ) -> Vector:
+        row, noise, used = of
+        lean = linalg.divided(cross, before, used & (before > 0))
+        tilted = linalg.cleaned(column - slope * lean, column)
+        # What the row sees of the new column is known, which restores digits that cancelled.
+        seen = slope * linalg.divided(noise, before, before > 0)
+        return tilted + (seen - row @ tilted) * lean
+
+
+class Brisk(Factored):
+    """The factored form without that care, and with an alarm for where it would be needed."""
+
+    screens: ClassVar[bool] = True
+
+    def _slopes(self, row: StateVector) -> StateVector:
+        return row @ self.lower
+
+    def _shrunk(self, pivot: Scalar, before: Scalar, after: Scalar) -> Scalar:
+        return pivot * linalg.quotient(before, after, after > 0)
+
+    def _tilted(
+        self, column: Vector, slope: Scalar, cross: Vector, before: Scalar, of: Any
+    ) -> Vector:
+        return column - linalg.quotient(slope, before, of[2] & (before > 0)) * cross
+
+    def reviewed(self, before: "Brisk", exact: Flag) -> tuple[Self, Flag]:
+        variances = before.variances
+        kept = self.pivots >= linalg.most_cancelled(variances) ** 2 * variances
+        return self, ~(kept & (variances < linalg.largest_divisor(variances))).all()

@@ -1,7 +1,7 @@
 """What every form of a covariance offers, and the plain ones."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -88,6 +88,9 @@ class Observation(NamedTuple):
 
 class Carried(Covariance):
     """A form that a filter can carry from step to step. Its L is unit lower triangular."""
+
+    # Whether it is a quick form, whose alarm asks for the run to be made again with more care.
+    screens: ClassVar[bool] = False
 
     @classmethod
     @abc.abstractmethod

@@ -4,7 +4,7 @@ Both forms compute what `Full` does. `Screened` is cheap and errs towards alarm,
 be made again with more care. `Audited` costs twice as much, and its alarm is final.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +26,7 @@ class Screened(Full):
     """`peaks` holds the largest terms that each variance was ever summed from."""
 
     peaks: StateVector
+    screens: ClassVar[bool] = True
 
     @classmethod
     def of(cls, covariance: Covariance) -> "Screened":

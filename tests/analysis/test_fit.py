@@ -149,21 +149,21 @@ class Cliff(eqx.Module):
     R: float
 
     def __call__(self, x, u, t):
-        return jnp.where(self.R > u[0], self.R, -1)
+        return jnp.where(u[0] < self.R, self.R, -1)
 
 
 def test_fit_gains_nothing_by_failures_and_takes_back_runs_that_recover():
     ys = np.array([[0.1, -0.1], [1, -1]])[..., None]
 
-    def fitted(start, limit, ys):
+    def fitted(start, limit, ys, iterations):
         limits = np.array([[0, 0], [limit, limit]])[..., None]
         ekf = jx.EKF(unit(Q=0, R=Cliff(start)))
-        options = {"free": "R.R", "positive": "R.R", "iterations": 15}
+        options = {"free": "R.R", "positive": "R.R", "iterations": iterations}
         return jx.fit(ekf, jx.Gaussian(0, 0), ys, limits, **options)
 
-    held = fitted(2.0, 0.9, ys)
+    held = fitted(2.0, 0.9, ys, 2)
     assert held.values["R.R"] > 0.9 and not held.left_out and not held.converged
-    recovered = fitted(0.1, 0.2, ys[::-1])
+    recovered = fitted(0.1, 0.2, ys[::-1], 15)
     assert not recovered.left_out
     close(recovered.values["R.R"], 0.505, 1e-3)
 

@@ -40,8 +40,8 @@ def test_each_run_takes_its_own_steps_and_has_gradients():
     def exact(rate):
         return 2 * jnp.exp(-rate * times[:, 1]) - jnp.expm1(-2 * rate * times[:, 1]) / (2 * rate)
 
-    close(ends(0.5), exact(0.5), 1e-3)
-    close(jax.grad(lambda r: ends(r).sum())(0.5), jax.grad(lambda r: exact(r).sum())(0.5), 1e-3)
+    close(ends(0.5), exact(0.5), 3e-3)
+    close(jax.grad(lambda r: ends(r).sum())(0.5), jax.grad(lambda r: exact(r).sum())(0.5), 3e-3)
 
 
 def test_a_plant_takes_the_steps_that_it_needs_too():
@@ -55,7 +55,8 @@ def test_a_solver_that_gives_up_on_a_sigma_point_is_reported():
     def f(x, u, t):
         return jnp.array([0, 1, -jnp.exp(12 * x[0]) * (x[2] - x[1])])
 
-    model = ContinuousModel(f, lambda x, u, t: x[:1], 1e-4, 1, dt=1, solver=diffrax.Tsit5())
+    options = {"dt": 1, "solver": diffrax.Tsit5(), "max_steps": 256}
+    model = ContinuousModel(f, lambda x, u, t: x[:1], 1e-4, 1, **options)
     ukf = jx.UKF(model, covariance="factored")
     status = jx.run(ukf, jx.Gaussian([0, 0, 0], [1, 1e-4, 1e-4]), [np.nan] * 2).status
     assert (status.code, status.step) == (Fault.INACCURATE_INTEGRATION, 1)

@@ -13,9 +13,9 @@ from jaxekf.core.gradients import constant_unless
 from jaxekf.core.status import Status
 from jaxekf.drivers.dataset import Dataset, in_working_type, prepare
 from jaxekf.drivers.result import Result
-from jaxekf.drivers.retry import with_retry
+from jaxekf.drivers.retry import suspect, with_retry
 from jaxekf.drivers.timeline import Timeline
-from jaxekf.engine import Plan, map_runs
+from jaxekf.engine import Plan, Shortcut, map_runs
 from jaxekf.filters.estimator import Estimator, model_of
 from jaxekf.filters.record import QUANTITIES, Report
 
@@ -122,6 +122,25 @@ def run_one(filter: Estimator, data: Dataset, save: tuple[str, ...]) -> Result:
     return constant_unless(is_healthy, lambda: assemble(filter, save, *forward(filter, data, keep)))
 
 
+def _run(
+    filter: Estimator,
+    prior: Gaussian,
+    ys: Any,
+    inputs: Any,
+    times: Any,
+    save: tuple[str, ...],
+    lengths: Any,
+    plan: Plan,
+) -> Result:
+    def make(filter: Estimator, data: Dataset, runs: int | None) -> Result:
+        return map_runs(run_one, filter, data, save, runs=runs, plan=plan, advice=SAVE_LESS)
+
+    return with_retry(make, filter, *prepare(filter, prior, ys, inputs, times, lengths))
+
+
+_run_again = Shortcut(_run, stands=lambda result: not suspect(result.status))
+
+
 def run(
     filter: Estimator,
     prior: Gaussian,
@@ -155,10 +174,8 @@ def run(
     >>> float(run(EKF(walk), Gaussian(0, 1), [2.0]).mean[0, 0])
     1.0
     """
-    data, runs = prepare(filter, prior, ys, inputs, times, lengths)
-    save = as_save(save)
-
-    def make(filter: Estimator, data: Dataset, runs: int | None) -> Result:
-        return map_runs(run_one, filter, data, save, runs=runs, plan=plan, advice=SAVE_LESS)
-
-    return with_retry(make, filter, data, runs).labelled(ys, times)
+    # The checks of times, lengths and a batch's gaps look at the numbers, so are never skipped.
+    is_plain = times is None and lengths is None and getattr(ys, "ndim", 3) < 3
+    work = _run_again if is_plain else _run
+    result = work(filter, prior, ys, inputs, times, as_save(save), lengths, plan)
+    return Result.labelled(result, ys, times)  # Equinox is slow to bind a method

@@ -16,7 +16,7 @@ from jaxekf.engine.dispatch import compute, why_vmap
 from jaxekf.engine.plans import Plan, check_plan
 from jaxekf.engine.primitive import map_runs_p
 from jaxekf.engine.program import Program, needs_plain_vmap, without_dead_code
-from jaxekf.engine.rewrites.random import held_as, is_key
+from jaxekf.engine.rewrites.random import as_given, held_as, is_key, words_of
 
 
 class PerRun(NamedTuple):
@@ -41,7 +41,7 @@ class _Traced(NamedTuple):
     program: Program
     captured: list[Any]  # the caller's own tracers, which the function closed over
     structure: Any
-    key_kinds: list[Any]  # for each result that is a random key, its implementation
+    keys: list[Any] | None  # the results' types, if any is a random key
 
 
 class Call(NamedTuple):
@@ -110,28 +110,20 @@ def _trace(
     results, summed = found
     plan = "vmap" if needs_plain_vmap(closed) else plan
     captured = [value for value in closed.consts if isinstance(value, jax.core.Tracer)]
-    kinds = [aval.dtype._impl if is_key(aval) else None for aval in closed.out_avals]
+    keys = closed.out_avals if any(map(is_key, closed.out_avals)) else None
     if not captured and not any(map(is_key, (*closed.in_avals, *closed.out_avals))):
-        return _Traced(Program(closed, (*per_run,), (*summed,), plan), [], results, kinds)
+        return _Traced(Program(closed, (*per_run,), (*summed,), plan), [], results, keys)
     given: list[Any] = [*captured, *shapes]
 
     def opened(*arrays: jax.Array) -> list[jax.Array]:
         """With the captured values as arguments, and random keys as their words."""
-        rest = map(_as_key, arrays, (a.dtype._impl if is_key(a) else None for a in given))
+        rest = map(as_given, arrays, given)
         known = [next(rest) if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
-        return list(map(_words, core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, known))(*rest)))
+        return list(map(words_of, core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, known))(*rest)))
 
     per_run = [*(False for _ in captured), *per_run]
     program = Program.trace(opened, list(map(held_as, given)), per_run, summed, plan)
-    return _Traced(program, captured, results, kinds)
-
-
-def _words(array: Any) -> Any:
-    return array if isinstance(array.dtype, np.dtype) else jax.random.key_data(array)
-
-
-def _as_key(array: Any, kind: Any) -> Any:
-    return array if kind is None else jax.random.wrap_key_data(array, impl=kind)
+    return _Traced(program, captured, results, keys)
 
 
 def _trace_once(*request: Any) -> _Traced:
@@ -196,15 +188,15 @@ def map_runs(
         jax.ShapeDtypeStruct(array.shape[each:], array.dtype)
         for array, each in zip(arrays, per_run, strict=True)
     )
-    program, captured, results, key_kinds = _trace_once(
+    program, captured, results, keys = _trace_once(
         function, structure, (*static,), shapes, (*per_run,), plan
     )
     outputs = zip(program.jaxpr.out_avals, program.summed, strict=True)
     memory.require(sum(memory.size_of(a) * (1 if s else runs or 1) for a, s in outputs), advice)
     explain.stop_if_asked(job := explain.Job(program, runs))
-    if (calls := _calls.get()) is not None and not any(key_kinds):
+    if (calls := _calls.get()) is not None and not keys:
         calls.append(Call(program, runs, [*captured, *given], results))
-    arrays = list(map(_words, (*captured, *arrays)))
+    arrays = list(map(words_of, (*captured, *arrays)))
     if program.plan == "vmap":
         if plan != "vmap":
             explain.warn_if_long(job, why_vmap(program), "plain vmap")
@@ -216,4 +208,4 @@ def map_runs(
         found = compute(arrays, program, runs)
     else:
         found = map_runs_p.bind(*arrays, program=program, runs=runs)
-    return results.unflatten(map(_as_key, found, key_kinds))
+    return results.unflatten(map(as_given, found, keys) if keys else found)

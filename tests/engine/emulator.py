@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 from jaxekf.engine import dispatch, mapping, primitive
+from jaxekf.engine.codegen import llvm
 from jaxekf.engine.cpu import machine
 from jaxekf.engine.cuda import call
 
@@ -25,7 +26,7 @@ BLOCK, THREADS, THREAD, COUNT, LOG, STRAYS, BOUNDS, READ_ONLY, BUFFERS = range(9
 RUNTIME = f"""
 @state = global [16 x i64] zeroinitializer
 @nowhere = global [2 x i64] zeroinitializer
-define i64 @get(i64 %place) alwaysinline {{
+define i64 @get(i64 %place) {{
   %at = getelementptr i64, ptr @state, i64 %place
   %value = load i64, ptr %at
   ret i64 %value
@@ -114,7 +115,9 @@ def _loaded(text):
     access = r"^((?:%\w+ = load|store) (\w+)(?: \S+)?), ptr (%\w+),"
     text, guarded = re.subn(access, _guarded, text, flags=re.M)
     assert guarded == accesses
-    return machine.load(machine.object_code(text + RUNTIME))
+    target = llvm.binding().Target.from_default_triple()
+    hasty = target.create_target_machine(*machine.processor(), opt=0, jit=True)
+    return machine.load(llvm.compiled(text + RUNTIME, hasty.emit_object))
 
 
 def _padded(array):

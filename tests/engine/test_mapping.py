@@ -23,6 +23,10 @@ def collatz(x, w):
     return lax.while_loop(lambda c: c[0] > 1, body, (jnp.abs(20 * x[0]).astype(int) + 1, 0))[1]
 
 
+def halved(x):
+    return lax.while_loop(lambda c: c[0] @ c[0] > 0.1, lambda c: (c[0] / 2, c[1] + 1), (x, 0))
+
+
 def nested_loops(x, w):
     def outer(carry, row):
         inner = lax.fori_loop(0, 3, lambda i, v: jnp.tanh(v + i * row), carry)
@@ -97,6 +101,7 @@ FUNCTIONS = {
     "random": lambda x, w: jax.random.normal(jax.random.key(jnp.argmax(x)), (2,)),
     "checked": lambda x, w: eqx.error_if(x, x[0] > 100, "never"),
     "while": collatz,
+    "vmapped while": lambda x, w: jax.vmap(halved)(w * x),
     "nested loops": nested_loops,
     "unrolled": lambda x, w: lax.scan(lambda c, v: (c * v, c), x, w, reverse=True, unroll=True),
     "symmetry that breaks": symmetry_that_breaks,

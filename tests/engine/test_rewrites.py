@@ -84,6 +84,16 @@ def test_sorting_is_stable_and_puts_nan_last():
     assert_same(*both(everything, x), 0)
 
 
+@pytest.mark.parametrize("runs", [1, 9])
+def test_resampling_of_long_arrays(runs):
+    def resample(x):
+        counts = jnp.floor(jnp.cumsum(x[0]) / x[0].sum() * 4999.5).astype("int32")
+        parents = jnp.cumsum(jnp.zeros(5000, "int32").at[counts].add(1))
+        return x[:, parents], lax.cummax(x, 1, reverse=True), jnp.cumprod(x, 0)
+
+    assert_same(*both(resample, np.random.default_rng(0).uniform(size=(runs, 2, 5000))))
+
+
 def draws(key):
     first, second = random.split(random.fold_in(key, 3))
     keys = random.split(second, (2, 3))

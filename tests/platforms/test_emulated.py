@@ -69,7 +69,7 @@ def test_filters_and_transforms(name):
     all_close(got, expected, 1e-8)
 
 
-@pytest.mark.parametrize(("kind", "substeps"), [(jx.EKF, None), (jx.KalmanBucy, 1)])
+@pytest.mark.parametrize(("kind", "substeps"), [(jx.EKF, None), (jx.KalmanBucy, 4)])
 def test_continuous_models(kind, substeps):
     ys = np.random.default_rng(0).normal(size=(RUNS, 4, 1))
     model = jx.ContinuousModel(lambda x, u, t: -(x**3), identity, 1, 1, dt=0.1, substeps=substeps)

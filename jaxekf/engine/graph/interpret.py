@@ -18,6 +18,7 @@ from jaxekf.engine.graph.loops import build_loop
 from jaxekf.engine.graph.nodes import Graph, Node, Value, as_constant, nodes_of, objects, simplify
 from jaxekf.engine.graph.targets import Target
 from jaxekf.engine.graph.zeros import IN_PRODUCT, Flags, SignedZeros, sums_terms
+from jaxekf.engine.rewrites.loops import until_all_end
 from jaxekf.engine.rewrites.random import held_as, is_key, on_words
 
 _LARGEST_FOLDED = 2**14
@@ -141,6 +142,8 @@ class Interpreter:
             return [self.graph.constant(len(eqn.params["platforms"]) - 1, np.int32)]
         if name == "cond":
             return self._cond(eqn, args, exact)
+        if name == "while" and eqn.params["cond_jaxpr"].out_avals[0].shape:
+            return self._instead(eqn, partial(until_all_end, eqn), args, exact)
         if name == "while":
             return self._while(eqn, args, exact)
         if name == "scan":

@@ -8,8 +8,10 @@ from typing import Any
 
 from jaxekf.engine import memory
 from jaxekf.engine.graph.interpret import Interpreter
+from jaxekf.engine.graph.jaxprs import equations
 from jaxekf.engine.graph.loops import operations, work_of
 from jaxekf.engine.graph.nodes import Graph, Node, TooLarge, reachable
+from jaxekf.engine.graph.scalar_rules import POINTWISE
 from jaxekf.engine.graph.targets import Target
 from jaxekf.engine.plans import Plan
 
@@ -20,6 +22,7 @@ _SCALARS_WORTH_AN_ARRAY = 3
 # Operations without lanes become one long block of machine code, which LLVM handles badly.
 _SHARED_WEIGHT = 3
 _SPARSE = 2.5
+_LONG_AXIS, _MOST_LONG_ARITHMETIC = 50, 10_000
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,13 @@ class Layout:
         return sum(map(memory.size_of, own))
 
 
+def _long_arithmetic(jaxpr: Any) -> int:
+    """How many scalars would come of element-wise work along long axes, such as over particles."""
+    results = (eqn.outvars[0].aval for eqn in equations(jaxpr) if eqn.primitive.name in POINTWISE)
+    long = (aval for aval in results if max(aval.shape, default=0) >= _LONG_AXIS)
+    return sum(aval.size for aval in long if aval.size <= _LARGEST_SPLIT)
+
+
 def lay_out(
     jaxpr: Any, varying: Sequence[bool], summed: Sequence[bool], plan: Plan, target: Target
 ) -> Layout:
@@ -78,6 +88,8 @@ def lay_out(
 
     if plan in ("scalar", "array"):
         return build(_LARGEST_SPLIT if plan == "scalar" else 1, math.inf)
+    if _long_arithmetic(jaxpr) > _MOST_LONG_ARITHMETIC:
+        return build(1, math.inf)
     try:
         split = build(_LARGEST_SPLIT, _MOST_NODES)
     except TooLarge:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 
 from jaxekf.engine import elementary
 from jaxekf.engine.graph.jaxprs import Equation
-from jaxekf.engine.rewrites import linalg, order
+from jaxekf.engine.rewrites import linalg, loops, order
 
 # Past this many rows a factorisation or a sort is left to a library.
 _MOST_WRITTEN_OUT = 16
+_MOST_RUNNING_SCALARS = 64
 
 
 def _polynomial(x: Any, *coefficients: Any, **_: Any) -> Any:
@@ -48,6 +49,8 @@ class Target:
 
     def rewrite(self, eqn: Equation) -> Callable[..., Any] | None:
         name, avals = eqn.primitive.name, [var.aval for var in (*eqn.invars, *eqn.outvars)]
+        if name in loops.RUNNING and self.array_primitives is not None:
+            return loops.RUNNING[name] if avals[0].size > _MOST_RUNNING_SCALARS else None
         if name not in linalg.REWRITES and name != "sort":
             return self.rewrites.get(name)
         if any(aval.dtype.kind not in "biuf" or not aval.size for aval in avals):

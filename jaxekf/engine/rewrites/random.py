@@ -25,6 +25,15 @@ def held_as(aval: Any) -> Any:
     return jax.ShapeDtypeStruct((*aval.shape, *aval.dtype._impl.key_shape), np.dtype(np.uint32))
 
 
+def words_of(array: Any) -> Any:
+    return array if isinstance(array.dtype, np.dtype) else jax.random.key_data(array)
+
+
+def as_given(words: Any, aval: Any) -> Any:
+    """The reverse of `words_of`, for a value that was like `aval`."""
+    return jax.random.wrap_key_data(words, impl=aval.dtype._impl) if is_key(aval) else words
+
+
 @jax.jit
 def threefry(key: Sequence[Array], counter: Sequence[Array]) -> tuple[Array, Array]:
     """Threefry-2x32-20 (Salmon and others, 2011), from two words of each."""

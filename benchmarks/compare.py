@@ -155,7 +155,9 @@ def gradient(problem: Problem, runs: int = 1024) -> Row:
     peer = {"jaxekf": peers.our_gradient, "dynamax": peers.dynamax_gradient}
     works = {name: partial(make(problem), ys) for name, make in peer.items()}
     first = {name: timed(work) for name, work in works.items()}
-    ours, theirs = (np.concatenate(result) * (problem.q + problem.r) for result, _ in first.values())
+    ours, theirs = (
+        np.concatenate(result) * (problem.q + problem.r) for result, _ in first.values()
+    )
     if not np.abs(ours - theirs).max() < 0.02 * np.abs(theirs).max():
         raise AssertionError(f"{_label(problem)}: the gradients disagree: {ours}, {theirs}")
     each = {name: took / runs / problem.steps * 1e9 for name, took in best_times(works).items()}
@@ -170,7 +172,9 @@ def linear_table() -> Table:
     counts = {"ours": len(ys), "statsmodels": 256, "simdkalman": len(ys)}
     gaps = np.where(np.random.default_rng(0).random((*ys.shape[:2], 1)) < 0.1, np.nan, ys)
     for label, data in {"no gaps": ys, "a tenth of the steps missing": gaps}.items():
-        works = {n: partial(getattr(peers, n)(problem), data[:count]) for n, count in counts.items()}
+        works = {
+            n: partial(getattr(peers, n)(problem), data[:count]) for n, count in counts.items()
+        }
         expected = works["ours"]()
         if wrong := [name for name, work in works.items() if not _gap(work(), expected) < 1e-6]:
             raise AssertionError(f"{_label(problem)}: the results of {wrong} disagree")
@@ -303,7 +307,8 @@ def main() -> None:
         )
     ]
     text = "\n\n".join(
-        table.markdown() for table in tables + ([] if options.quick else [linear_table(), memory_table()])
+        table.markdown()
+        for table in tables + ([] if options.quick else [linear_table(), memory_table()])
     )
     (options.out / "compare.md").write_text(text + "\n", encoding="utf-8")
     chart(found, caption, options.out / "compare.png")

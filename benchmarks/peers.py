@@ -68,7 +68,9 @@ def our_gradient(problem: Problem) -> Runner:
         model = jx.Model(problem.model.f, problem.model.h, *variances)
         return jx.run(jx.EKF(model), problem.prior, ys, save="log_likelihood").log_likelihood.sum()
 
-    return partial(jax.jit(jax.grad(likelihood)), (jnp.array(problem.q), jnp.array(problem.r, float)))
+    return partial(
+        jax.jit(jax.grad(likelihood)), (jnp.array(problem.q), jnp.array(problem.r, float))
+    )
 
 
 def dynamax_gradient(problem: Problem) -> Runner:
@@ -114,9 +116,9 @@ def simdkalman(problem: Problem) -> Runner:
     mean, cov, Q, R, F, H = _linear(problem)
     wanted = {"filtered": True, "smoothed": False, "covariances": False, "observations": False}
     compute = partial(KalmanFilter(F, Q, H, R).compute, n_test=0, **wanted)
-    return lambda ys: compute(
-        np.asarray(ys), initial_value=mean, initial_covariance=cov
-    ).filtered.states.mean
+    return lambda ys: (
+        compute(np.asarray(ys), initial_value=mean, initial_covariance=cov).filtered.states.mean
+    )
 
 
 def cuthbert(problem: Problem) -> Runner:

@@ -11,7 +11,17 @@ import jaxekf as jx
 _INTERNAL = {
     *("advance", "start", "estimate", "after", "healthy", "uses", "tables", "correct", "rows"),
     *("clip", "check_same_experiment", "with_fingerprint", "with_one_filter", "in_working_type"),
-    *("without", "about_plant", "for_run", "with_parts", "steering", "sizes", "chances", "blank"),
+    *(
+        "without",
+        "about_plant",
+        "for_run",
+        "with_parts",
+        "steps_of",
+        "steering",
+        "sizes",
+        "chances",
+        "blank",
+    ),
     *("linearize_output", "linearize_transition", "transition", "disturbed", "from_time"),
     *("transitions", "motion", "control", "measurement_noise", "constant_noises_are_valid"),
     *("quick", "in_factored_form", "check_sizes", "draws_noise", "labelled"),

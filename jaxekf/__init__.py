@@ -14,6 +14,9 @@ from jaxekf.analysis.stability.maps import (
     stability_map,
 )
 from jaxekf.analysis.stability.report import StabilityReport, stability
+from jaxekf.analysis.stability.tails.likeliest import Failure
+from jaxekf.analysis.stability.tails.probability import tail_probability
+from jaxekf.analysis.stability.tails.result import Tail, Tails
 from jaxekf.core.continuous import ContinuousModel
 from jaxekf.core.gaussian import Belief, Gaussian
 from jaxekf.core.model import Model
@@ -81,6 +84,7 @@ __all__ = [
     "Explanation",
     "Fade",
     "FadingRule",
+    "Failure",
     "Fault",
     "Filter",
     "FilterState",
@@ -111,6 +115,8 @@ __all__ = [
     "StrongTracking",
     "Study",
     "Sweep",
+    "Tail",
+    "Tails",
     "TraceMatching",
     "Transform",
     "Truncate",
@@ -133,5 +139,6 @@ __all__ = [
     "stability_map",
     "sweep",
     "systems",
+    "tail_probability",
     "tune",
 ]

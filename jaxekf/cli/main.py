@@ -3,18 +3,23 @@
 import argparse
 import os
 import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
 
 import jax
 
+from jaxekf import plots
 from jaxekf.analysis.stability.report import stability
+from jaxekf.analysis.stability.tails.probability import tail_probability
 from jaxekf.cli import doctor
 from jaxekf.cli.sources import find
 from jaxekf.core.optional import optional
+from jaxekf.core.tables import printable
 from jaxekf.core.version import VERSION
-from jaxekf.plots import error_bound, gallery
+from jaxekf.plots import gallery
+from jaxekf.simulation.experiment import as_experiment
 from jaxekf.studies.monte_carlo import Interrupted, monte_carlo
 from jaxekf.studies.storage import archive
 from jaxekf.studies.study import Study, load
@@ -36,11 +41,13 @@ def _parser() -> argparse.ArgumentParser:
     for name, action, runs, summary in (
         ("study", _study, 1000, "compare filters by Monte Carlo"),
         ("stability", _stability, 50, "check the stability theorem's assumptions"),
+        ("tail", _tail, None, "estimate the probability of a large error, however small"),
     ):
         command = commands.add_parser(name, help=summary, description=summary)
         command.set_defaults(action=action)
         command.add_argument("source", help=f"a .py file, or one of: {', '.join(BY_NAME)}")
-        command.add_argument("--runs", type=int, default=runs, help="default: %(default)s")
+        if runs is not None:
+            command.add_argument("--runs", type=int, default=runs, help="default: %(default)s")
         command.add_argument("--steps", type=int, help="default: the experiment's")
         command.add_argument("--seed", type=int, default=0, help="default: %(default)s")
         command.add_argument("--filter", metavar="NAME", help="only this filter")
@@ -62,6 +69,12 @@ def _parser() -> argparse.ArgumentParser:
         const=True,
         help="continue or extend this .npz, by default that of --out",
     )
+    tail = commands.choices["tail"]
+    tail.add_argument("--threshold", type=float, help="default: the experiment's divergence")
+    tail.add_argument("--when", choices=("ever", "last"), default="ever", help="default: ever")
+    tail.add_argument("--precision", type=float, default=0.25, help="default: %(default)s")
+    tail.add_argument("--max-seconds", type=float, default=600, help="default: %(default)s")
+    tail.add_argument("--most-likely", action="store_true", help="also find the likeliest failure")
     summary = "compare and time this machine's backends, for a bug report"
     check = commands.add_parser("doctor", help=summary, description=summary)
     check.set_defaults(action=_doctor)
@@ -134,9 +147,33 @@ def _stability(options: argparse.Namespace) -> None:
     print("\n\n".join(map(str, reports)))
     if options.plot is not None:
         pictures: list[gallery.Picture] = [
-            (f"error-bound-{i + 1}", [partial(error_bound, report)])
+            (f"error-bound-{i + 1}", [partial(plots.error_bound, report)])
             for i, report in enumerate(reports)
         ]
+        _write_plots(options.plot, pictures)
+
+
+def _tail(options: argparse.Namespace) -> None:
+    experiment = as_experiment(find(options.source, options.steps), options.filter, None, {})
+    threshold = experiment.divergence if options.threshold is None else options.threshold
+    if threshold is None:
+        raise ValueError(f"{options.source} sets no divergence, so give the error's --threshold")
+    _prepare_plots(options.plot)
+    chosen = {name: getattr(options, name) for name in ("when", "seed", "precision", "max_seconds")}
+    with warnings.catch_warnings():  # the table has the same in its notes
+        warnings.filterwarnings("ignore", "tail_probability for")
+        odds = tail_probability(experiment, threshold, **chosen)
+    print(odds, flush=True)
+    pictures: list[gallery.Picture] = [("tail", [partial(plots.tail, odds)])]
+    for place, (name, tail) in enumerate(odds.items() if options.most_likely else ()):
+        try:
+            failure = tail.most_likely()
+        except (ValueError, RuntimeError) as error:
+            print(f"jaxekf: {printable(name)}: {error}", file=sys.stderr)
+        else:
+            print(f"\n{failure}")
+            pictures.append((f"failure-{place + 1}", [partial(plots.failure, failure)]))
+    if options.plot is not None:
         _write_plots(options.plot, pictures)
 
 

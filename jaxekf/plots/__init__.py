@@ -3,6 +3,7 @@
 from jaxekf.plots.runs import error, estimate
 from jaxekf.plots.stability import error_bound, stability_map
 from jaxekf.plots.studies import diverged, fading, metric, nees, nis, quantiles, rmse, sensitivity
+from jaxekf.plots.tails import failure, tail
 
 __all__ = [
     "diverged",
@@ -10,6 +11,7 @@ __all__ = [
     "error_bound",
     "estimate",
     "fading",
+    "failure",
     "metric",
     "nees",
     "nis",
@@ -17,4 +19,5 @@ __all__ = [
     "rmse",
     "sensitivity",
     "stability_map",
+    "tail",
 ]

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxekf.analysis.stability.maps import StabilityMap
 from jaxekf.analysis.stability.report import StabilityReport
+from jaxekf.core.optional import optional
 from jaxekf.plots import style
 from jaxekf.plots.style import Axes
 
@@ -14,12 +15,13 @@ _FARTHEST_REACH = 1e4
 
 
 def error_bound(report: StabilityReport, *, ax: Axes | None = None) -> Axes:
-    """The measured mean-square error, and the theorem's bound where it has one."""
+    """The measured mean-square error, and the theorem's bound beside the error that it is for."""
     ax = style.axes(ax)
     ax.plot(report.mse, **style.line(0), label="measured")
     if report.bound is not None:
         label = "theorem's bound" + ("" if report.inside_region else " (outside its region)")
         ax.plot(report.bound, **style.line(1), label=label)
+        ax.plot(report.stopped_mse, **style.line(2), label="stopped at ε")
     ax.set_yscale("log", nonpositive="mask")
     return style.finish(ax, "step", "mean squared error norm")
 
@@ -64,14 +66,21 @@ def _mark_region(ax: Axes, corner: tuple[float, float], lowest: list[Any]) -> No
 
 
 def stability_map(result: StabilityMap, *, ax: Axes | None = None) -> Axes:
-    """The probability of divergence, with the theorem's region. Grey: the plant always escaped."""
+    """The probability of divergence on a logarithmic scale, with the theorem's region.
+
+    The darkest colour means that no run diverged, and grey that the plant always escaped.
+    """
     ax, rows, columns = style.axes(ax), np.argsort(result.errors), np.argsort(result.noises)
     logarithmic = [bool(values.min() > 0) for values in (result.errors, result.noises)]
     errors, noises = map(_edges, (result.errors[rows], result.noises[columns]), logarithmic)
     shares = result.diverged.value[np.ix_(rows, columns)]
-    mesh = ax.pcolormesh(noises, errors, shares, vmin=0, vmax=1, cmap="viridis", rasterized=True)
+    runs = result.sweep[0, 0].runs
+    scale = optional("matplotlib.colors", "plot").LogNorm(0.5 / runs, 1, clip=True)
+    mesh = ax.pcolormesh(noises, errors, shares, norm=scale, cmap="viridis", rasterized=True)
     mesh.set_cmap(mesh.get_cmap().with_extremes(bad="0.85"))
-    ax.figure.colorbar(mesh, ax=ax, label="probability of divergence")
+    ax.figure.colorbar(
+        mesh, ax=ax, label=f"probability of divergence\n(darkest: none in {runs:,} runs)"
+    )
     ax.set(
         yscale="log" if logarithmic[0] else "linear", xscale="log" if logarithmic[1] else "linear"
     )

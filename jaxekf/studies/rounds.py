@@ -175,7 +175,7 @@ class Rounds:
         return study
 
 
-def progress_bar(progress: bool | None, total: int, done: int = 0, unit: str = "run") -> Any:
+def progress_bar(progress: bool | None, total: int | None, done: int = 0, unit: str = "run") -> Any:
     """By default the bar appears after a few seconds, and only on a terminal or in a notebook."""
     hidden = True if not hosts.is_first() else None if progress is None else not progress
     delay = 0 if progress else _BAR_DELAY

@@ -16,6 +16,8 @@ from jaxekf.studies.nees import nees
 DIVERGED_NEES = 1e4
 # A run that ends with this many measurements rejected in a row is locked out.
 LOCK_OUT = 10
+# Not the number of steps, so that one kernel serves every length.
+NEVER = 2**31 - 1
 
 
 class Outcome(NamedTuple):
@@ -28,7 +30,7 @@ class Outcome(NamedTuple):
     violation: Scalar  # the largest
     rejections: Count  # the last ones in a row
     diverged: Flag  # at the last step
-    first_diverged: Count  # the step, or the number of steps
+    first_diverged: Count  # the step, or NEVER
     status: Status
     escaped: Flag  # its plant
     alarm: Flag  # its quick form lost precision before any escape, so the run must be made again
@@ -89,7 +91,7 @@ def _blank_outcome(plant: Plant, place: int) -> Outcome:
     experiment, no = plant.experiment, jnp.asarray(False)
     errors = jnp.zeros(len(experiment.facts.states.columns[place]), experiment.dtype)
     zero, metrics = errors[0], jnp.zeros(len(experiment.metric_names), experiment.dtype)
-    never = jnp.asarray(experiment.steps)
+    never = jnp.asarray(NEVER)
     return Outcome(
         errors, errors, zero, metrics, zero, 0 * never, no, never, Status.healthy(), no, no
     )
@@ -127,7 +129,7 @@ def run_trial(
             rejections=rejections,
             diverged=diverged,
             first_diverged=jnp.where(
-                diverged & (so_far.first_diverged == experiment.steps),
+                diverged & (so_far.first_diverged == NEVER),
                 moment.at.number,
                 so_far.first_diverged,
             ),

@@ -8,6 +8,7 @@ from jaxekf.systems.drug import drug
 from jaxekf.systems.lotka_volterra import lotka_volterra
 from jaxekf.systems.oscillator import oscillator
 from jaxekf.systems.pendulum import pendulum
+from jaxekf.systems.phase_tracker import phase_tracker
 from jaxekf.systems.reactor import reactor
 from jaxekf.systems.vehicle import vehicle
 
@@ -22,6 +23,7 @@ BY_NAME: dict[str, Callable[[], Experiment]] = {
     "vehicle-d2": partial(vehicle, "D2"),
     "pendulum": pendulum,
     "reactor": reactor,
+    "phase-tracker": phase_tracker,
     "oscillator": oscillator,
     "oscillator-noisy": partial(oscillator, "noisy"),
     "oscillator-far": partial(oscillator, "far"),
@@ -30,4 +32,13 @@ BY_NAME: dict[str, Callable[[], Experiment]] = {
     "oscillator-continuous-far": partial(oscillator, "far", continuous=True),
 }
 
-__all__ = ["BY_NAME", "drug", "lotka_volterra", "oscillator", "pendulum", "reactor", "vehicle"]
+__all__ = [
+    "BY_NAME",
+    "drug",
+    "lotka_volterra",
+    "oscillator",
+    "pendulum",
+    "phase_tracker",
+    "reactor",
+    "vehicle",
+]

@@ -6,6 +6,7 @@ import pytest
 from scipy import linalg, stats
 
 import jaxekf as jx
+from jaxekf.analysis.stability import theorem
 from tests.support import STANDARD, close, first, identity, linear, unit
 
 F, H, Q = np.array([[0.9, 0.2], [-0.1, 0.7]]), np.array([[1.0, 0.5]]), np.diag([0.1, 0.3])
@@ -130,7 +131,7 @@ def test_map_and_limit_against_a_closed_form():
         -3, errors[:, None], np.sqrt(noises)
     )
     assert ((result.diverged.low <= exact) & (exact <= result.diverged.high)).all()
-    assert "theorem guarantees" in str(result)
+    assert "theorem allows" in str(result)
     limit = jx.stability_limit(
         experiment, vary="initial_error", bracket=(0.1, 10), direction=[-2], runs=20_000
     )
@@ -180,3 +181,39 @@ def test_observability_names_the_weak_directions():
     assert found.weak[0] in ("0.71 a - 0.71 b", "- 0.71 a + 0.71 b")
     assert found.weak[1:] == ["c"]
     assert jx.observability(jx.Model(lambda x, u, t: F @ x, first, 0, 1), PRIOR, steps=5).observable
+
+
+def test_the_continuous_theorems_worked_example():
+    given = {"p_min": 0.248733, "p_max": 1.07757, "c_max": 1.3, "q_min": 1, "r_min": 1}
+    exact = theorem.derive_continuous(given | {"kappa_phi": 0.4, "kappa_chi": 0.15}, 1, 1, 1)
+    assert exact["epsilon"] == pytest.approx(0.119403, rel=1e-5)
+    assert exact["delta"] == pytest.approx(1.05096e-3, rel=3e-5)
+
+    def model(noise):
+        f, g = (lambda z, u, t: -z + 0.8 * jnp.sin(z)), (lambda z, u, t: z + 0.3 * jnp.sin(z))
+        return jx.ContinuousModel(f, g, noise, noise, dt=0.05, substeps=4)
+
+    options = {"steps": 300, "x0": [0], "runs": 64, "radius": 1, "region": (-np.pi, np.pi)}
+    report = jx.stability(model(1e-3), jx.KalmanBucy(model(1)), jx.Gaussian(0.1, 0.5), **options)
+    c = report.constants
+    close([c["kappa_phi"], c["kappa_chi"], c["c_max"]], [0.4, 0.15, 1.3], 1e-3)
+    assert c["epsilon"] > exact["epsilon"]  # P keeps to a narrower range than it might
+    assert report.inside_region
+    assert (report.stopped_mse <= report.mse + 1e-15).all() and (report.mse < report.bound).all()
+    decay = np.exp(-c["gamma"] * 0.05 * np.arange(300) / 2)
+    settled = 2 * c["p_max"] * c["kappa_noise"] * 1e-3 / c["gamma"]
+    close(report.bound, c["p_max"] / c["p_min"] * 0.01 * decay + settled * (1 - decay))
+    assert "until the error first exceeds ε" in str(report)
+
+
+def test_the_bound_is_compared_with_the_stopped_error():
+    experiment = jx.Experiment(unit(), jx.OneStepEKF(unit()), jx.Gaussian(0, 1), steps=12)
+    report, (xs, ys) = (
+        jx.stability(experiment, runs=200, radius=2),
+        jx.simulate(experiment, runs=200),
+    )
+    squares = np.array(jx.run(experiment.filters[0], experiment.prior, ys).mean - xs)[..., 0] ** 2
+    firsts = np.array([[*np.flatnonzero(run > 4), 12][0] for run in squares])[:, None]
+    assert report.constants["epsilon"] == 2
+    close(report.stopped_mse, (squares * (np.arange(12) <= firsts)).mean(0))
+    close(report.left, (np.arange(12) >= firsts).mean(0))

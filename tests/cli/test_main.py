@@ -79,3 +79,33 @@ def test_errors(source, capsys, tmp_path, text, arguments, message):
     (tmp_path / source).write_text(text)
     assert main(["study", *arguments]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_tail(source, capsys, tmp_path):
+    assert main(["tail", source]) == 2
+    assert "--threshold" in capsys.readouterr().err
+    words = ["--threshold", "3", "--steps", "2", "--most-likely", "--plot", "pictures"]
+    assert main(["tail", source, *words]) == 0
+    out = capsys.readouterr().out
+    assert "exceeds 3 within 2 steps" in out and "most likely failure of EKF" in out
+    assert {path.name for path in (tmp_path / "pictures").iterdir()} == {
+        "tail.png",
+        "failure-1.png",
+    }
+
+
+def test_a_file_with_drawn_parameters_metrics_and_a_truth_that_is_no_setting(
+    source, capsys, tmp_path
+):
+    extra = """
+import jax
+truth = [1, 2, 3]
+vary = lambda key: {"rate": jax.random.uniform(key)}
+plant = lambda drawn: jx.Model(lambda x, u, t: drawn["rate"] * x, model.h, 1, 1)
+metrics = {"size": lambda x, estimate, u, t: x @ x}
+"""
+    (tmp_path / source).write_text(SOURCE + extra)
+    assert main(["study", source, "--runs", "100", "--plot", "pictures"]) == 0
+    assert "What drives the error" in capsys.readouterr().out
+    written = {path.stem for path in (tmp_path / "pictures").iterdir()}
+    assert {"metric-1-size", "sensitivity-1-ekf-1-rate"} <= written

@@ -1,5 +1,6 @@
 """Measure the constants of the stability theorems along simulated runs, a batch at a time."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -199,8 +200,8 @@ class Measured:
             )
 
 
-def measure(experiment: Experiment, runs: range, seed: int) -> Measured:
-    n, measured = len(experiment.prior.mean), Measured(experiment.steps)
+def _batches(experiment: Experiment, runs: range, seed: int) -> Iterator[tuple[range, Any]]:
+    n = len(experiment.prior.mean)
     size = 2 ** int(np.log2(max(_BYTES_PER_BATCH // (8 * experiment.steps * (8 * n * n + 8)), 1)))
     size = min(size, len(runs))
     for start in runs[::size]:
@@ -213,6 +214,30 @@ def measure(experiment: Experiment, runs: range, seed: int) -> Measured:
             runs=size,
         )
         batch = range(start, min(start + size, runs.stop))
-        escaped, status, seen = jax.tree.map(itemgetter(slice(len(batch))), jax.device_get(found))
+        yield batch, jax.tree.map(itemgetter(slice(len(batch))), jax.device_get(found))
+
+
+def measure(experiment: Experiment, runs: range, seed: int) -> Measured:
+    measured = Measured(experiment.steps)
+    for batch, (escaped, status, seen) in _batches(experiment, runs, seed):
         measured.take(batch, escaped, status, seen, not experiment.density)
     return measured
+
+
+@np.errstate(all="ignore")
+def stopped(experiment: Experiment, runs: range, seed: int, epsilon: float) -> np.ndarray:
+    """By step: the stopped mean squares of both errors, and the share that has exceeded ε.
+
+    ε is known only once all runs are measured, so they are made again.
+    """
+    totals, count = np.zeros((3, experiment.steps)), 0
+    for _, (escaped, _, seen) in _batches(experiment, runs, seed):
+        squares = [
+            (np.asarray(seen[name], float)[~escaped] ** 2).sum(2)
+            for name in ("error", "output_error")
+        ]
+        left = np.logical_or.accumulate(~(squares[0] <= epsilon**2), axis=1)
+        counts = ~np.pad(left, ((0, 0), (1, 0)))[:, :-1]
+        totals += [*(np.where(counts, each, 0).sum(0) for each in squares), left.sum(0)]
+        count += len(left)
+    return totals / count

@@ -50,8 +50,8 @@ class StabilityMap(Tabular):
     Attributes:
         diverged: the probability of divergence with its interval, where the plant did not escape.
         escaped: the share of runs in which it did.
-        theorem: the largest initial error and noise scale that the theorem guarantees, or None
-            if an assumption fails or time is continuous.
+        theorem: the largest initial error and noise scale that the theorem allows, or None if
+            an assumption fails or `stability` cannot take the experiment.
         sweep: the study at each point.
     """
 
@@ -82,7 +82,7 @@ class StabilityMap(Tabular):
             )
         if self.theorem is not None:
             notes.append(
-                "The theorem guarantees errors up to {:.3g} and scales up to {:.3g}.".format(
+                "The theorem allows initial errors up to {:.3g} and scales up to {:.3g}.".format(
                     *self.theorem
                 )
             )
@@ -132,8 +132,7 @@ def stability_map(
     escaped, region = studies.map(lambda study: study.escaped.value), None
     calmest = noises[noises > 0].min(initial=np.inf)
     if (
-        not base.density
-        and theorem_covers(base)
+        theorem_covers(base)
         and np.isfinite(calmest)
         and escaped[errors.argmin(), noises == calmest].max() < 0.5
     ):

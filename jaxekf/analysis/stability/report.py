@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxekf.analysis.stability import theorem
 from jaxekf.analysis.stability.assumptions import Assumption, judge
-from jaxekf.analysis.stability.constants import measure
+from jaxekf.analysis.stability.constants import measure, stopped
 from jaxekf.analysis.stability.curvature import remainder_bounds
 from jaxekf.core.arrays import as_finite, as_setting, warn_if_narrowed
 from jaxekf.core.gaussian import Gaussian
@@ -37,7 +37,8 @@ _MEANINGS = {
     "projector": "bound on ‖Π‖, the root of cond W",
     "kappa_phi": "κ_φ: remainder of f over ‖error‖²",
     "kappa_chi": "κ_χ: remainder of h over ‖error‖²",
-    "alpha": "α: guaranteed contraction of V in a step",
+    "alpha": "α: least contraction of V in a step, within ε",
+    "gamma": "γ: least rate at which V decays, within ε",
     "contraction": "largest observed ratio of V in a step; at most 1 - α",
     "kappa_nonl": "κ_nonl",
     "kappa_noise": "κ_noise",
@@ -58,9 +59,13 @@ class StabilityReport(Tabular):
         assumptions: each with its `name`, whether it `holds`, and the `reason` if not.
         region, radius: the box over which Hessians were sampled, and ε'.
         mse, lyapunov: `(steps,)`, the means of ‖error‖² and of V = errorᵀ P⁻¹ error.
-        bound: `(steps,)`, the theorem's bound on `mse`. It is a guarantee only `inside_region`.
-            None in continuous time, or if an assumption fails.
-        output_mse, output_bound: the same for a constrained filter's projected estimate.
+        bound: `(steps,)`, the theorem's bound on `stopped_mse`. It applies `inside_region`, and is
+            None if an assumption fails.
+        stopped_mse: `mse` with each run counted until its error first exceeds ε, and as 0 after
+            that. The theorem says nothing of what a run does later.
+        left: `(steps,)`, the share of the runs whose error has exceeded ε by then.
+        output_mse, output_bound, stopped_output_mse: the same for a constrained filter's
+            projected estimate.
     """
 
     title: str
@@ -75,6 +80,9 @@ class StabilityReport(Tabular):
     output_mse: np.ndarray | None
     output_bound: np.ndarray | None
     notes: Sequence[str]
+    stopped_mse: np.ndarray | None = None
+    stopped_output_mse: np.ndarray | None = None
+    left: np.ndarray | None = None
 
     @property
     def holds(self) -> bool:
@@ -100,20 +108,15 @@ class StabilityReport(Tabular):
             return "The theorem does not apply. " + " ".join(
                 f"Fails: {a.name}. {a.reason}" for a in self.failures
             )
-        if self.bound is None:
-            return (
-                "The assumptions hold, so the error stays bounded if the initial error and noise "
-                "are small enough. This theorem gives no figure for that; stability_map measures "
-                "it."
-            )
         if self.inside_region:
             return (
                 "The assumptions hold, and the initial error and noise are inside the theorem's "
-                "region."
+                "region. Its bound holds until the error first exceeds ε, which Gaussian noise "
+                "makes it do in the end; tail_probability gives the odds of that within a horizon."
             )
         return (
             "The assumptions hold, but the initial error or the noise is outside the theorem's "
-            "region, so its bound is no guarantee here. The region is sufficient, not necessary; "
+            "region, so it promises nothing here. The region is sufficient, not necessary; "
             "stability_map measures the real one."
         )
 
@@ -132,9 +135,12 @@ class StabilityReport(Tabular):
         box = ", ".join(f"[{low:.3g}, {high:.3g}]" for low, high in zip(*self.region, strict=True))
         series = {
             "mean ‖error‖²": self.mse,
+            "stopped at ε": self.stopped_mse,
             "bound": self.bound,
+            "left ε, %": None if self.left is None else 100 * self.left,
             "mean V": self.lyapunov,
             "projected": self.output_mse,
+            "stopped": self.stopped_output_mse,
             "its bound": self.output_bound,
         }
         shown = {name: values for name, values in series.items() if values is not None}
@@ -211,6 +217,12 @@ def theorem_covers(experiment: Experiment) -> bool:
     return plain and isinstance(experiment.filters[0], Filter)
 
 
+def _elapsed(experiment: Experiment) -> np.ndarray:
+    """The time of each step since the first."""
+    gaps = experiment.plant.dt if experiment.timeline.dt is None else experiment.timeline.dt
+    return np.append(0, np.cumsum(np.broadcast_to(np.asarray(gaps, float), experiment.steps)[:-1]))
+
+
 def stability(
     plant: BaseModel | Experiment,
     filter: Filter | str | None = None,
@@ -260,12 +272,19 @@ def stability(
     assumptions = list(judge(experiment, measured, constants))
     with np.errstate(all="ignore"):
         means = {name: total / measured.sums["count"] for name, total in measured.sums.items()}
-    bound, projects = None, "projector" in constants
-    if not experiment.density and all(assumption.holds for assumption in assumptions):
-        constants |= theorem.derive(
-            constants, n, measured.m, radius, constants.get("lambda_range", 0) == 0
+    bound = stopped_mse = stopped_output = left = None
+    projects, first = "projector" in constants, means["mse"][0]
+    if all(assumption.holds for assumption in assumptions):
+        if experiment.density:
+            constants |= theorem.derive_continuous(constants, n, measured.m, radius)
+            bound = theorem.continuous_bound(constants, first, _elapsed(experiment))
+        else:
+            scalar_fading = constants.get("lambda_range", 0) == 0
+            constants |= theorem.derive(constants, n, measured.m, radius, scalar_fading)
+            bound = theorem.mean_square_bound(constants, first, experiment.steps)
+        stopped_mse, stopped_output, left = stopped(
+            experiment, run_range(0, runs), seed, constants["epsilon"]
         )
-        bound = theorem.mean_square_bound(constants, means["mse"][0], experiment.steps)
     return StabilityReport(
         title=f"Stability of {experiment.names[0]}: {measured.runs:,} runs of "
         f"{experiment.steps:,} steps, seed {seed}",
@@ -282,4 +301,7 @@ def stability(
         if projects and bound is not None
         else None,
         notes=_notes(filter, measured.escaped),
+        stopped_mse=stopped_mse,
+        stopped_output_mse=stopped_output if projects else None,
+        left=left,
     )

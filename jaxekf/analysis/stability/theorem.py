@@ -1,4 +1,8 @@
-"""The discrete-time theorem's formulas, with the papers' slips corrected."""
+"""The theorems' formulas, with the papers' slips corrected.
+
+Their proofs hold only while the error is within ε, and Gaussian noise leaves any such ball in the
+end. So the bounds are on the stopped error: a run counts until its error first exceeds ε.
+"""
 
 from collections.abc import Mapping
 
@@ -41,10 +45,37 @@ def derive(
 
 
 def mean_square_bound(constants: Mapping[str, float], first: float, steps: int) -> np.ndarray:
-    """The bound on E‖error‖² at each step, from its first value and the plant's noise level."""
+    """The bound on the stopped E‖error‖² by step, from its first value and the plant's noise."""
     rate = constants["alpha"] / 2
-    logarithms = np.arange(steps) * np.log1p(-rate)
+    return _relaxing(constants, first, rate, np.arange(steps) * np.log1p(-rate))
+
+
+@np.errstate(all="ignore")
+def derive_continuous(
+    constants: Mapping[str, float], n: int, m: int, radius: float
+) -> dict[str, float]:
+    """γ, κ_nonl, κ_noise, ε and δ for the Kalman-Bucy filter. Q and R are densities."""
+    c, p_max, p_min, q, r = (
+        np.float64(constants[name]) for name in ("c_max", "p_max", "p_min", "q_min", "r_min")
+    )
+    gamma = q / p_max
+    nonlinear = 2 * constants["kappa_phi"] / p_min + 2 * c * constants["kappa_chi"] / r
+    noise = n / p_min + m * (c / r) ** 2 * p_max
+    epsilon = np.minimum(radius, gamma / (2 * p_max * nonlinear))
+    found = {"gamma": gamma, "kappa_nonl": nonlinear, "kappa_noise": noise, "epsilon": epsilon}
+    found["delta"] = gamma * epsilon**2 / (2 * p_max * noise)
+    return {name: float(value) for name, value in found.items()}
+
+
+def continuous_bound(constants: Mapping[str, float], first: float, times: np.ndarray) -> np.ndarray:
+    """`mean_square_bound` at these times since the start."""
+    return _relaxing(constants, first, constants["gamma"] / 2, -constants["gamma"] / 2 * times)
+
+
+def _relaxing(
+    constants: Mapping[str, float], first: float, rate: float, logarithms: np.ndarray
+) -> np.ndarray:
+    """From the first error toward the level that the noise keeps up."""
     settled = constants["p_max"] * constants["kappa_noise"] * constants["noise"] / rate
-    return constants["p_max"] / constants["p_min"] * first * np.exp(
-        logarithms
-    ) - settled * np.expm1(logarithms)
+    start = constants["p_max"] / constants["p_min"] * first
+    return start * np.exp(logarithms) - settled * np.expm1(logarithms)

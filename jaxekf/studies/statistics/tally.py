@@ -116,7 +116,8 @@ def _of_filter(
     tally = {f"sum/{i}/{name}": _wide(total) for name, total in sums.items()} | {
         f"sum/{i}/diverged": (diverged & judged).sum(),
         f"sum/{i}/first_diverged": np.bincount(
-            np.asarray(outcome.first_diverged)[judged], minlength=experiment.steps + 1
+            np.minimum(outcome.first_diverged, experiment.steps)[judged],
+            minlength=experiment.steps + 1,
         ),
         f"sum/{i}/faults": np.bincount(codes[~escaped], minlength=32),
         f"max/{i}/violation": _wide(outcome.violation)[complete].max(initial=0),

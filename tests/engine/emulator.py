@@ -2,7 +2,8 @@
 
 Only the calling convention, the thread's indices and the shuffle are swapped. Threads run one
 after another, the last first. A shuffle reads from a later thread, which has then already run
-and has left a log of its values. Every load and store goes through a guard.
+and has left a log of its values. Every load and store goes through a guard, which also sees
+that no two threads touch one byte of a result: so the order of the threads cannot matter.
 """
 
 import contextlib
@@ -22,7 +23,7 @@ from jaxekf.engine.cuda import call
 
 SHUFFLES = 2**20  # the most that one thread may make
 # The places in @state.
-BLOCK, THREADS, THREAD, COUNT, LOG, STRAYS, BOUNDS, READ_ONLY, BUFFERS = range(9)
+BLOCK, THREADS, THREAD, COUNT, LOG, STRAYS, BOUNDS, READ_ONLY, BUFFERS, OWNER = range(10)
 RUNTIME = f"""
 @state = global [16 x i64] zeroinitializer
 @nowhere = global [2 x i64] zeroinitializer
@@ -77,14 +78,29 @@ search:
   br i1 %more, label %look, label %stray
 look:
   %j = add i64 %i, 1
-  %from = getelementptr [2 x i64], ptr %bounds, i64 %i, i64 0
-  %to = getelementptr [2 x i64], ptr %bounds, i64 %i, i64 1
+  %from = getelementptr [3 x i64], ptr %bounds, i64 %i, i64 0
+  %to = getelementptr [3 x i64], ptr %bounds, i64 %i, i64 1
   %low = load i64, ptr %from
   %high = load i64, ptr %to
   %after = icmp uge i64 %start, %low
   %before = icmp ule i64 %end, %high
   %inside = and i1 %after, %before
-  br i1 %inside, label %fine, label %search
+  br i1 %inside, label %found, label %search
+found:
+  %is_operand = icmp ult i64 %i, %operands
+  br i1 %is_operand, label %fine, label %claim
+claim:
+  %third = getelementptr [3 x i64], ptr %bounds, i64 %i, i64 2
+  %owners = load ptr, ptr %third
+  %offset = sub i64 %end, %low
+  %owner = getelementptr i64, ptr %owners, i64 %offset
+  %was = load i64, ptr %owner
+  %me = call i64 @get(i64 {OWNER})
+  store i64 %me, ptr %owner
+  %is_free = icmp eq i64 %was, 0
+  %is_mine = icmp eq i64 %was, %me
+  %may = or i1 %is_free, %is_mine
+  br i1 %may, label %fine, label %stray
 fine:
   ret ptr %at
 stray:
@@ -133,7 +149,9 @@ def run_grid(entry, blocks, threads, results, *operands):
     """The results start as all ones, which is NaN, since a device does not clear them either."""
     outputs = [np.full(r.size * r.dtype.itemsize, 255, np.uint8).view(r.dtype) for r in results]
     buffers = [_padded(np.asarray(array)) for array in (*operands, *outputs)]
-    bounds = np.array([[b.ctypes.data, b.ctypes.data + b.nbytes] for b in buffers], np.uint64)
+    owners = [np.zeros(buffer.nbytes + 1, np.int64) for buffer in buffers]  # by where an access ends
+    pairs = zip(buffers, owners, strict=True)
+    bounds = np.array([[b.ctypes.data, b.ctypes.data + b.nbytes, o.ctypes.data] for b, o in pairs])
     log, pointers = np.empty((SHUFFLES, 32), np.int32), bounds[:, 0].tolist()
 
     def run():
@@ -145,9 +163,10 @@ def run_grid(entry, blocks, threads, results, *operands):
         kernel, shuffles = signature(engine.get_function_address(entry.name)), set()
         for number in reversed(range(blocks * threads)):
             state[BLOCK], state[THREAD], state[COUNT] = *divmod(number, threads), 0
+            state[OWNER] = number + 1
             kernel(*pointers)
             shuffles.add(state[COUNT])
-        assert not state[STRAYS], "a load or a store strayed from its buffers"
+        assert not state[STRAYS], "a load or a store strayed from its buffers or its thread's part"
         return shuffles
 
     shuffles = _device.submit(run).result()

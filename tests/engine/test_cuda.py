@@ -48,6 +48,15 @@ def test_a_long_job_is_split_into_launches(monkeypatch):
     assert grids.count("runs") == grids.count("totals") > 2
 
 
+def test_scratch_memory_stays_with_its_thread(gpu):  # noqa: F811
+    def one(x):
+        wide = jnp.concatenate([x, x]).sum()
+        return jnp.concatenate([(x * wide).astype("float32")] * 4).max()
+
+    x = np.arange(160.0).reshape(40, 4)
+    assert_same(map_runs(one, PerRun(x), runs=40, plan="array"), jax.vmap(one)(x))
+
+
 def _changed(pattern, replacement):
     def build(*args):
         built = kernel.build(*args)
@@ -60,7 +69,7 @@ def _changed(pattern, replacement):
 
 BREAKS = {
     "a warp's place": (r"(mul i64 %v\d+), 1024\b", r"\1, 1280", "strayed"),
-    "a thread's place": (r"(and i64 %v\d+), 31", r"\1, 15", "Not equal"),
+    "a thread's place": (r"(and i64 %v\d+), 31", r"\1, 15", "strayed"),
     "the scratch memory": (r"(%scratch_start = mul i64 %v\d+, \d+)", r"\g<1>0", "strayed"),
     "a shuffle": (r"i32 16, i32 31", "i32 15, i32 31", "Not equal"),
 }

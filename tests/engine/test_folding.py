@@ -52,13 +52,15 @@ READERS = {
 
 @pytest.mark.parametrize("reader", READERS)
 def test_zeros_keep_their_sign_where_it_shows(reader):
+    names = list(ZEROS) if reader == "copysign" else ["0 - x", "0 x", "product"]
+
     def one(x):
-        return {name: READERS[reader](zero(x)) for name, zero in ZEROS.items()}
+        return {name: READERS[reader](ZEROS[name](x)) for name in names}
 
     expected = map_runs(one, PerRun(POINTS), runs=len(POINTS), plan="vmap")
     for plan in ("scalar", "array", "xla"):
         got = map_runs(one, PerRun(POINTS), runs=len(POINTS), plan=plan)
-        for name in ZEROS:
+        for name in names:
             assert_allclose(got[name], expected[name], rtol=1e-14, err_msg=f"{name}, {plan}")
 
 

@@ -59,10 +59,12 @@ def test_what_depends_on_the_length_is_right_at_each(name, compilations):
         compare(DEPEND_ON_THE_LENGTH[name], steps, 3, compilations)
 
 
-def test_a_filter_of_another_length(compilations):
+def test_a_filter_and_a_study_of_another_length(compilations):
     def work(steps, plan="auto"):
         model, prior, ys, us = curved(steps=steps, runs=3)
-        return jx.run(jx.EKF(model), prior, ys, us, plan=plan).mean
+        options = {"steps": steps, "inputs": us, "runs": 3, "plan": plan}
+        study = jx.monte_carlo(model, jx.EKF(model), prior, **options)
+        return jx.run(jx.EKF(model), prior, ys, us, plan=plan).mean, study["EKF"].rmse
 
     work(20)
     with compilations() as seen:

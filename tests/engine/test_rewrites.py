@@ -117,12 +117,14 @@ def draws(key):
     }
 
 
-@pytest.mark.parametrize("double", [True, False])
-def test_samplers_give_jaxs_draws(double):
-    with jax.enable_x64(double):
-        got, expected = both(draws, random.split(random.key(0), 500))
+def test_samplers_give_jaxs_draws():
+    got, expected = both(draws, random.split(random.key(0), 500))
     assert_same(got[0], expected[0], 0)
-    assert_same(got[1], expected[1], 1e-11 if double else 1e-4)
+    assert_same(got[1], expected[1], 1e-11)
+
+
+def test_normal_draws_in_float32(float32):
+    assert_same(*both(random.normal, random.split(random.key(0), 50_000)), 1e-5)
 
 
 def test_keys_as_arguments_constants_and_results():

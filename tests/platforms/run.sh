@@ -3,7 +3,7 @@
 set -euo pipefail
 folder=$(realpath "${1:?the folder that install.sh filled}")
 cd "$(dirname "$0")/../.."
-tests=(-m pytest -q -p no:cacheprovider -m "not gpu" --durations=5)
+tests=(-m pytest -q -p no:cacheprovider -m "not gpu")
 
 with_cuda() {
     local cuda

@@ -156,16 +156,18 @@ class Scratch:
         """On a GPU so many `threads` share the block, and this is the number of one."""
         self.size = 0
         self._code, self._pointer, self._threads, self._thread = code, pointer, threads, thread
-        self._sizes: dict[int, int] = {}
-        self._free: dict[int, list[int]] = defaultdict(list)
+        self._kinds: dict[int, tuple[int, int]] = {}
+        self._free: dict[tuple[int, int], list[int]] = defaultdict(list)
 
     def take(self, shape: Sequence[int], dtype: Any, lanes: int) -> Buffer:
         size = _in_lines(math.prod(shape) * dtype.itemsize * lanes * self._threads)
-        if not self._free[size]:
-            self._free[size].append(self.size)
-            self._sizes[self.size] = size
+        # Threads need not keep in step, so a byte must never pass from one to another.
+        kind = size, dtype.itemsize * (self._threads > 1)
+        if not self._free[kind]:
+            self._free[kind].append(self.size)
+            self._kinds[self.size] = kind
             self.size += size
-        start = Index(self._free[size].pop())
+        start = Index(self._free[kind].pop())
         code, pointer = self._code, self._pointer
         if self._thread is not None:
             pointer = moved(code, pointer, (Index.of(self._thread) * dtype.itemsize).register(code))
@@ -173,4 +175,4 @@ class Scratch:
 
     def give_back(self, *buffers: Buffer) -> None:
         for buffer in buffers:
-            self._free[self._sizes[buffer.offset.fixed]].append(buffer.offset.fixed)
+            self._free[self._kinds[buffer.offset.fixed]].append(buffer.offset.fixed)

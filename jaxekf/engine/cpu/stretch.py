@@ -17,7 +17,7 @@ from jaxekf.engine.graph.jaxprs import Equation, called, equations, is_unrolled,
 from jaxekf.engine.program import Program
 
 # Primes, so that no other size of the kernel's is taken for one, and too long to be scalarised.
-_CAPACITIES = (1031, 16411, 262147)
+_CAPACITIES = (1031, 16411)
 # Of the sequences that a run stores on its way. Those of shorter runs leave most of it untouched.
 _MOST_STORED_BYTES = 2**22
 

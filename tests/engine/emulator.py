@@ -149,7 +149,9 @@ def run_grid(entry, blocks, threads, results, *operands):
     """The results start as all ones, which is NaN, since a device does not clear them either."""
     outputs = [np.full(r.size * r.dtype.itemsize, 255, np.uint8).view(r.dtype) for r in results]
     buffers = [_padded(np.asarray(array)) for array in (*operands, *outputs)]
-    owners = [np.zeros(buffer.nbytes + 1, np.int64) for buffer in buffers]  # by where an access ends
+    owners = [
+        np.zeros(buffer.nbytes + 1, np.int64) for buffer in buffers
+    ]  # by where an access ends
     pairs = zip(buffers, owners, strict=True)
     bounds = np.array([[b.ctypes.data, b.ctypes.data + b.nbytes, o.ctypes.data] for b, o in pairs])
     log, pointers = np.empty((SHUFFLES, 32), np.int32), bounds[:, 0].tolist()

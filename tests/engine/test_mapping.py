@@ -169,6 +169,18 @@ def test_arguments_that_the_compiler_finds_dead(runs):
     assert_allclose(first, 8 * x)
 
 
+def test_constant_arguments_inside_a_branch_under_grad():
+    def total(rate, plan):
+        def one(rate, w, xs):
+            return lax.scan(lambda c, x: (jnp.tanh(rate * w @ c + x), None), xs[0], xs)[0].sum()
+
+        return lax.cond(
+            rate > 0, lambda: map_runs(one, rate, W, X, runs=None, plan=plan), lambda: 0.0
+        )
+
+    assert_same(*(jax.grad(jax.jit(total, static_argnums=1))(0.5, p) for p in ("xla", "vmap")))
+
+
 def loss(x, w, plan):
     def one(x):
         step = lambda c, _: (jnp.sin(w @ c) + lax.stop_gradient(c), c)  # noqa: E731

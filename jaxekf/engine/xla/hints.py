@@ -39,6 +39,8 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return function(*args), [arg.ravel()[:1] == 0 for arg in args]
 
     def call(*args: Array) -> Any:
+        # It would also carry a constant argument into the kernel, and so leave that unused.
+        args = lax.optimization_barrier(args)
         tagged = set_xla_metadata(kernel(*args), xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(tagged)[0]
 

@@ -1,6 +1,6 @@
 """Extended Kalman filters with constraints and fading, and Monte Carlo studies of them."""
 
-from jaxekf import plots, systems
+from jaxekf import plots, spaces, systems
 from jaxekf.analysis.consistency import Consistency, check_consistency
 from jaxekf.analysis.cramer_rao import CramerRao, cramer_rao
 from jaxekf.analysis.explain import Explanation, explain
@@ -29,7 +29,9 @@ from jaxekf.drivers.smooth import smooth
 from jaxekf.filters.base import Filter
 from jaxekf.filters.estimator import Estimator
 from jaxekf.filters.extended import EKF, OneStepEKF
+from jaxekf.filters.imm import IMM
 from jaxekf.filters.kalman_bucy import KalmanBucy
+from jaxekf.filters.particle import ParticleFilter
 from jaxekf.filters.record import FilterState, StepInfo
 from jaxekf.filters.unscented import UKF
 from jaxekf.simulation.experiment import Experiment
@@ -63,12 +65,16 @@ from jaxekf.transforms.fading_rules import (
 from jaxekf.transforms.gate import Gate
 from jaxekf.transforms.multiple_projection import MultipleProjection
 from jaxekf.transforms.project import Project
+from jaxekf.transforms.robust.adaptive_noise import AdaptiveNoise
+from jaxekf.transforms.robust.heavy_tails import Huber, StudentT
 from jaxekf.transforms.truncate import Truncate
 
 __all__ = [
     "EKF",
+    "IMM",
     "UKF",
     "AdaptiveFade",
+    "AdaptiveNoise",
     "Belief",
     "Bounds",
     "ChiSquareTriggered",
@@ -91,6 +97,7 @@ __all__ = [
     "Fit",
     "Gate",
     "Gaussian",
+    "Huber",
     "Inequality",
     "Interrupted",
     "KalmanBucy",
@@ -100,6 +107,7 @@ __all__ = [
     "MultipleProjection",
     "Observability",
     "OneStepEKF",
+    "ParticleFilter",
     "Project",
     "Replay",
     "Result",
@@ -113,6 +121,7 @@ __all__ = [
     "Step",
     "StepInfo",
     "StrongTracking",
+    "StudentT",
     "Study",
     "Sweep",
     "Tail",
@@ -134,6 +143,7 @@ __all__ = [
     "run",
     "simulate",
     "smooth",
+    "spaces",
     "stability",
     "stability_limit",
     "stability_map",

@@ -18,13 +18,16 @@ def as_indices(name: str, indices: Any) -> tuple[int, ...]:
     return tuple(map(int, listed))
 
 
+def check_range(name: str, angles: tuple[int, ...], size: int) -> None:
+    if not all(-size <= index < size for index in angles):
+        raise ValueError(f"{name} is {angles}, but there are only {size} components")
+
+
 def wrap(name: str, value: Float[Array, "... k"], angles: tuple[int, ...]) -> Float[Array, "... k"]:
     """`value` with the listed components brought into [-π, π]."""
     if not angles:
         return value
-    size = value.shape[-1]
-    if not all(-size <= index < size for index in angles):
-        raise ValueError(f"{name} is {angles}, but there are only {size} components")
+    check_range(name, angles, value.shape[-1])
     is_angle = np.zeros(value.shape, bool)
     is_angle[..., list(angles)] = True
     turns = lax.round(value * (1 / math.tau), lax.RoundingMethod.TO_NEAREST_EVEN)

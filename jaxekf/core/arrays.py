@@ -96,6 +96,10 @@ def as_finite(name: str, value: Any, most_axes: int) -> Any:
     return as_setting(name, value, kind, np.isfinite, most_axes)
 
 
+def as_positive(name: str, value: Any) -> Any:
+    return as_setting(name, value, "a positive number", lambda v: (v > 0) & np.isfinite(v))
+
+
 def as_probability(name: str, value: Any) -> Any:
     return as_setting(name, value, "between 0 and 1, exclusive", lambda p: (p > 0) & (p < 1))
 

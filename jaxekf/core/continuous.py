@@ -7,18 +7,18 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxekf.core import frames, integration, linalg, noise
 from jaxekf.core.aliases import Flag, Matrix, Scalar, StateVector
-from jaxekf.core.arrays import as_count, as_setting, is_traced, one_of
+from jaxekf.core.arrays import as_count, as_positive, is_traced, one_of
 from jaxekf.core.covariance import Diagonal, Factored, Full
 from jaxekf.core.functions import as_function, call_for_vector
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.linearization import Linearization
 from jaxekf.core.model import BaseModel
 from jaxekf.core.solvers import Solving, check_solver
+from jaxekf.core.spaces import Space
 from jaxekf.core.status import Fault
 
 _DEFAULT_TOLERANCE = 1e-3
@@ -65,6 +65,8 @@ class ContinuousModel(BaseModel):
         measurement_angles: Sequence[int] = (),
         *,
         state_names: Sequence[str] = (),
+        space: Space | None = None,
+        measurement_space: Space | None = None,
         dt: Any = None,
         substeps: int | None = None,
         tolerance: float | None = _DEFAULT_TOLERANCE,
@@ -73,7 +75,14 @@ class ContinuousModel(BaseModel):
         scheme: Literal["heun", "euler"] | None = None,
     ) -> None:
         f = as_function("f", f)
-        super().__init__(f, h, Q, R, state_angles, measurement_angles, state_names)
+        super().__init__(
+            f, h, Q, R, state_angles, measurement_angles, state_names, space, measurement_space
+        )
+        if not self.states.is_flat:
+            raise TypeError(
+                f"a ContinuousModel cannot integrate in {space}. Use a Model whose f takes a "
+                "step with the space's plus"
+            )
         self.dt = None if dt is None else _optional_positive("dt", _as_spacing(dt))
         self.tolerance = _optional_positive("tolerance", tolerance)
         self.adapts = substeps is None and tolerance is not None
@@ -171,6 +180,4 @@ def _as_spacing(dt: Any) -> Any:
 
 
 def _optional_positive(name: str, value: Any) -> Any:
-    if value is None:
-        return None
-    return as_setting(name, value, "a positive number", lambda v: (v > 0) & np.isfinite(v))
+    return None if value is None else as_positive(name, value)

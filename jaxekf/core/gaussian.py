@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxekf.core.aliases import StateMatrix, StateVector
 from jaxekf.core.arrays import as_floats, is_traced
 from jaxekf.core.covariance import Carried
+from jaxekf.core.spaces import Space
 
 
 def check_covariance(name: str, value: Any, may_be_infinite: bool = False) -> None:
@@ -52,7 +53,7 @@ class Gaussian(eqx.Module):
     Args:
         mean: `(n,)`, or `(runs, n)` for one in each run.
         cov: a number (times I), a vector (the diagonal), `(n, n)` or `(runs, n, n)`.
-            It may be singular.
+            It may be singular. For a state in a space, it has the size of an error.
     """
 
     mean: Float[Array, "*runs n"]
@@ -66,7 +67,8 @@ class Gaussian(eqx.Module):
         if not is_traced(mean) and not np.isfinite(mean).all():
             raise ValueError("mean must be finite; it holds NaN or infinity")
         n = mean.shape[-1]
-        if cov.ndim > 3 or any(size != n for size in cov.shape[-2:]):
+        # A smaller one may be for a space, which only the model knows.
+        if cov.ndim > 3 or any(not 0 < size <= n for size in cov.shape[-2:]):
             column = mean.ndim == 2 and n == 1
             hint = ". If mean is a column vector, flatten it with .ravel()" if column else ""
             raise ValueError(
@@ -75,7 +77,27 @@ class Gaussian(eqx.Module):
             )
         check_covariance("cov", cov)
         self.mean = mean.copy()
-        self.cov = cov * np.eye(n, dtype=cov.dtype) if cov.ndim < 2 else cov.copy()
+        self.cov = (
+            cov * np.eye(len(cov) if cov.ndim else n, dtype=cov.dtype)
+            if cov.ndim < 2
+            else cov.copy()
+        )
+
+    def for_errors_of(self, dim: int, name: str = "prior") -> "Gaussian":
+        """With a covariance of that size. One that was given as a number is cut to it."""
+        n, given = self.mean.shape[-1], self.cov.shape[-1]
+        if given == dim:
+            return self
+        is_number = (self.cov == self.cov[..., :1, :1] * np.eye(given, dtype=self.cov.dtype)).all()
+        if given != n or not (is_traced(is_number) or is_number):
+            hint = ". For a rotation, give the model a space" * (dim == n)
+            raise ValueError(
+                f"{name}'s cov has shape {self.cov.shape}; for a mean of shape {self.mean.shape} "
+                f"expected a number, ({dim},), ({dim}, {dim}) or (runs, {dim}, {dim}){hint}"
+            )
+        cut = self.cov[..., :dim, :dim]
+        cut = jnp.where(is_number, cut, jnp.nan) if is_traced(is_number) else cut
+        return eqx.tree_at(lambda gaussian: gaussian.cov, self, cut)
 
     @property
     def std(self) -> Float[Array, "*#runs n"]:
@@ -101,3 +123,9 @@ class Belief(eqx.Module):
     @property
     def cov(self) -> StateMatrix:
         return self.spread.matrix
+
+
+def moved(space: Space, x: StateVector, shift: StateVector, spread: Carried) -> Belief:
+    """The belief `shift` away from `x`. `spread` is of steps at `x`, and moves along."""
+    spread = spread if space.is_flat else spread.mapped(space.transport(x, shift))
+    return Belief(space.plus(x, shift), spread)

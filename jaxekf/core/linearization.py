@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Matrix, StateVector, Vector
 from jaxekf.core.covariance import Covariance, Diagonal, Full
+from jaxekf.core.spaces import Space
+from jaxekf.core.spaces.base import FLAT
 from jaxekf.core.status import Fault
 
 # Above this many states, pushing columns through the derivative beats multiplying by the
@@ -22,6 +24,7 @@ class Pushforward:
     """A Jacobian that is applied with `@` and never formed."""
 
     derivative: Callable[[StateVector], Vector]
+    columns: int
 
     def __matmul__(self, right: Any) -> Any:
         return self.derivative(right) if right.ndim == 1 else jax.vmap(self.derivative, 1, 1)(right)
@@ -29,7 +32,7 @@ class Pushforward:
 
 @dataclass(frozen=True)
 class Linearization:
-    """g(x) ≈ value + operator @ (x - point) + noise."""
+    """g(x) ≈ value + operator @ (x - point) + noise, with + and - as the spaces have them."""
 
     point: StateVector
     value: Vector
@@ -42,7 +45,7 @@ class Linearization:
     @property
     def jacobian(self) -> Matrix:
         if isinstance(self.operator, Pushforward):
-            return self.operator @ jnp.eye(len(self.point), dtype=self.point.dtype)
+            return self.operator @ jnp.eye(self.operator.columns, dtype=self.point.dtype)
         return self.operator
 
     @property
@@ -60,15 +63,19 @@ class Linearization:
 
 
 def value_and_jacobian(function: Callable[[Vector], Vector], x: Vector) -> tuple[Vector, Matrix]:
-    def along(direction: Vector) -> tuple[Vector, Vector]:
-        return jax.jvp(function, (x,), (direction,))
-
-    return jax.vmap(along, out_axes=(None, 1))(jnp.eye(len(x), dtype=x.dtype))
+    return linearize(function, x, FLAT, FLAT, matrix=True)
 
 
-def value_and_operator(
-    function: Callable[[Vector], Vector], x: Vector
-) -> tuple[Vector, Matrix | Pushforward]:
-    if len(x) <= _MOST_STATES_FOR_MATRIX:
-        return value_and_jacobian(function, x)
-    return function(x), Pushforward(lambda direction: jax.jvp(function, (x,), (direction,))[1])
+def linearize(
+    function: Callable[[Vector], Vector], x: Vector, source: Space, target: Space, matrix: bool
+) -> tuple[Vector, Any]:
+    """The value, and the derivative between the tangent spaces: a `matrix`, or what is cheaper."""
+    dim = source.dim or len(x)
+
+    def along(step: Vector) -> tuple[Vector, Vector]:
+        value, change = jax.jvp(function, (x,), (source.lift(x, step),))
+        return value, target.project(value, change)
+
+    if matrix or dim <= _MOST_STATES_FOR_MATRIX:
+        return jax.vmap(along, out_axes=(None, 1))(jnp.eye(dim, dtype=x.dtype))
+    return function(x), Pushforward(lambda step: along(step)[1], dim)

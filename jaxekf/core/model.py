@@ -2,20 +2,24 @@
 
 import abc
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxekf.core import angles, linalg, noise, snapshots
-from jaxekf.core.aliases import Flag, Scalar, StateVector, Vector
+from jaxekf.core import angles, linalg, noise, snapshots, spaces
+from jaxekf.core.aliases import Flag, Mask, Scalar, StateVector, Vector
+from jaxekf.core.arrays import is_traced
 from jaxekf.core.covariance import Covariance, through
 from jaxekf.core.functions import as_function, call_for_vector
-from jaxekf.core.gaussian import Belief
-from jaxekf.core.linearization import Linearization, value_and_jacobian, value_and_operator
+from jaxekf.core.gaussian import Belief, Gaussian
+from jaxekf.core.linearization import Linearization, linearize
+from jaxekf.core.spaces.base import FLAT
 
 
 class BaseModel(eqx.Module):
@@ -25,6 +29,8 @@ class BaseModel(eqx.Module):
     h: Callable[..., Any]
     Q: Any
     R: Any
+    space: spaces.Space | None
+    measurement_space: spaces.Space | None
     state_angles: tuple[int, ...] = eqx.field(static=True)
     measurement_angles: tuple[int, ...] = eqx.field(static=True)
     state_names: tuple[str, ...] = eqx.field(static=True)
@@ -40,11 +46,16 @@ class BaseModel(eqx.Module):
         state_angles: Sequence[int],
         measurement_angles: Sequence[int],
         state_names: Sequence[str],
+        space: spaces.Space | None,
+        measurement_space: spaces.Space | None,
     ) -> None:
         self.f, self.h = f, as_function("h", h)
         self.Q, self.R = noise.as_noise("Q", Q), noise.as_noise("R", R)
-        self.state_angles = angles.as_indices("state_angles", state_angles)
-        self.measurement_angles = angles.as_indices("measurement_angles", measurement_angles)
+        self.space, self.measurement_space = space, measurement_space
+        self.state_angles = _as_angles("state_angles", state_angles, "space", space)
+        self.measurement_angles = _as_angles(
+            "measurement_angles", measurement_angles, "measurement_space", measurement_space
+        )
         names = [state_names] if isinstance(state_names, str) else state_names
         self.state_names = tuple(map(str, names))
         self.revisions = snapshots.Revisions(self.f, self.h, *map(noise.source, (self.Q, self.R)))
@@ -64,20 +75,75 @@ class BaseModel(eqx.Module):
             raise ValueError(f"state_names has {len(self.state_names)} names for {n} states")
         return self.state_names or tuple(f"x{i}" for i in range(n))
 
+    def error_names(self, n: int) -> tuple[str, ...]:
+        """Of the components of an error, for a state of `n` numbers."""
+        return self.states.step_names(self.names(n))
+
+    @property
+    def states(self) -> spaces.Space:
+        return _in_use(self.space, self.state_angles)
+
+    @property
+    def outputs(self) -> spaces.Space:
+        return _in_use(self.measurement_space, self.measurement_angles)
+
+    def dim(self, x: StateVector) -> int:
+        """The components of an error in this state."""
+        angles.check_range("state_angles", self.state_angles, x.shape[-1])
+        return (self.space or self.states).dim_for("the state", x.shape[-1])
+
+    def measurement_dim(self, y: Vector) -> int:
+        angles.check_range("measurement_angles", self.measurement_angles, len(y))
+        return (self.measurement_space or self.outputs).dim_for("a measurement", len(y))
+
+    def checked_point(self, name: str, x: Any) -> Any:
+        """A state, or a row of them, that is given: refused if it is none, and tidied."""
+        self.dim(x)
+        if self.states.is_flat:
+            return x
+        if not is_traced(x):
+            self.states.check(name, np.asarray(x))
+        return jnp.vectorize(self.states.tidy, signature="(n)->(n)")(x)
+
+    def checked_prior(self, prior: Gaussian, name: str = "prior") -> Gaussian:
+        dim = self.dim(prior.mean)
+        prior = prior.for_errors_of(dim, name)
+        if self.states.is_flat:
+            return prior
+        return eqx.tree_at(lambda p: p.mean, prior, self.checked_point(f"{name}.mean", prior.mean))
+
     def wrap_state(self, x: Float[Array, "... n"]) -> Float[Array, "... n"]:
-        return angles.wrap("state_angles", x, self.state_angles)
+        return self.states.tidy(x)
 
     def wrap_measurement(self, y: Float[Array, "... m"]) -> Float[Array, "... m"]:
-        return angles.wrap("measurement_angles", y, self.measurement_angles)
+        return self.outputs.tidy(y)
+
+    def present(self, y: Vector) -> Mask:
+        """The components of the innovation that a measurement with gaps gives."""
+        self.measurement_dim(y)
+        return self.outputs.whole(~jnp.isnan(y))
+
+    def residual(self, y: Vector, expected: Vector, gaps: bool = True) -> Vector:
+        """y minus its prediction. What stands in the missing components is harmless."""
+        if y.shape != expected.shape:
+            raise ValueError(
+                f"a measurement has shape {y.shape}, but h returns {expected.shape}. "
+                "ys must be (steps, m) or (runs, steps, m): is it transposed, or a batch without "
+                "its last axis? Measurements and the prior's mean must be flat, not columns."
+            )
+        filler = 0 if self.outputs.is_flat else lax.stop_gradient(expected)
+        return self.outputs.minus(jnp.where(jnp.isnan(y), filler, y) if gaps else y, expected)
 
     def output(self, x: StateVector, u: Any, t: Any) -> Vector:
-        return call_for_vector("h", self.h, x, u, t)
+        y = call_for_vector("h", self.h, x, u, t)
+        self.measurement_dim(y)
+        return y
 
     def process_noise(self, x: StateVector, u: Any, t: Any) -> Covariance:
-        return noise.evaluate("Q", self.Q, x, u, t, len(x))
+        return noise.evaluate("Q", self.Q, x, u, t, self.dim(x))
 
-    def measurement_noise(self, x: StateVector, u: Any, t: Any, size: int) -> Covariance:
-        return noise.evaluate("R", self.R, x, u, t, size)
+    def measurement_noise(self, x: StateVector, u: Any, t: Any, y: Vector) -> Covariance:
+        return noise.evaluate("R", self.R, x, u, t, self.measurement_dim(y))
 
     def constant_noises_are_valid(self, x: StateVector) -> Flag:
         valid = jnp.asarray(True)
@@ -91,14 +157,16 @@ class BaseModel(eqx.Module):
     def linearize_output(self, x: StateVector, u: Any, t: Any, filled: Any = None) -> Linearization:
         """`filled` is `u` without its gaps. Only R gets the gaps, and says what they mean."""
         known = u if filled is None else filled
-        value, jacobian = value_and_jacobian(lambda x: self.output(x, known, t), x)
-        R = self.measurement_noise(x, u, t, len(value))
+        value, jacobian = linearize(
+            lambda x: self.output(x, known, t), x, self.states, self.outputs, matrix=True
+        )
+        R = self.measurement_noise(x, u, t, value)
         if known is not u and noise.varies(self.R):
             # The derivative comes from the filled input, since a gap's NaN would spoil it.
             R = lax.stop_gradient(R)
             whole = jnp.isfinite(R.variances).all()
             either = jax.tree.map(lambda a, b: jnp.where(whole, a, b), u, known)
-            smooth = self.measurement_noise(x, either, t, len(value))
+            smooth = self.measurement_noise(x, either, t, value)
             R = jax.tree.map(
                 lambda a, b: jnp.where(jnp.isclose(a, b, linalg.rounding(a), 0), a, b), smooth, R
             )
@@ -129,6 +197,9 @@ class Model(BaseModel):
             leaves that measurement unused.
         state_angles, measurement_angles: the indices of components that are angles in radians.
         state_names: labels for tables and plots.
+        space: where the state lives, if it is no plain vector; see `spaces`. Q and P are then of
+            steps in that space, and w is added as such a step.
+        measurement_space: the same for what h returns, and for R.
         additive: if false, x⁺ = f(x, u, t, w), and w has as many components as Q.
 
     >>> model = Model(lambda x, u, t: 0.9 * x, lambda x, u, t: x[:1], Q=0.1, R=1.0)
@@ -146,19 +217,25 @@ class Model(BaseModel):
         measurement_angles: Sequence[int] = (),
         *,
         state_names: Sequence[str] = (),
+        space: spaces.Space | None = None,
+        measurement_space: spaces.Space | None = None,
         additive: bool = True,
     ) -> None:
         f = as_function("f", f, "x, u, t" if additive else "x, u, t, w")
-        super().__init__(f, h, Q, R, state_angles, measurement_angles, state_names)
+        super().__init__(
+            f, h, Q, R, state_angles, measurement_angles, state_names, space, measurement_space
+        )
         self.additive = additive
 
     def process_noise(self, x: StateVector, u: Any, t: Any) -> Covariance:
-        return noise.evaluate("Q", self.Q, x, u, t, len(x) if self.additive else None)
+        if self.additive:
+            return super().process_noise(x, u, t)
+        return noise.evaluate("Q", self.Q, x, u, t, otherwise=self.dim(x))
 
     def disturbed(self, x: StateVector, u: Any, t: Any, w: Vector) -> StateVector:
         """The next state under the noise `w`."""
         if self.additive:
-            return self.transition(x, u, t, None) + w
+            return self.states.plus(self.transition(x, u, t, None), w)
         return call_for_vector("f", self.f, x, u, t, w, size=len(x))
 
     def motion(self, x: StateVector, u: Any, t: Any) -> StateVector:
@@ -173,13 +250,40 @@ class Model(BaseModel):
         self, belief: Belief, u: Any, t: Any, dt: Scalar | None
     ) -> Linearization:
         x = belief.mean
-        value, operator = value_and_operator(lambda x: self.transition(x, u, t, dt), x)
+        space = self.states
+        value, operator = linearize(lambda x: self.motion(x, u, t), x, space, space, matrix=False)
         Q = self.process_noise(x, u, t)
         checks = noise.checks(self.Q, Q)
         if not self.additive:
             calm = jnp.zeros_like(Q.variances)
-            Q = through(value_and_jacobian(lambda w: self.disturbed(x, u, t, w), calm)[1], Q)
+            gain = linearize(lambda w: self.disturbed(x, u, t, w), calm, FLAT, space, matrix=True)[
+                1
+            ]
+            Q = through(gain, Q)
         return Linearization(x, value, operator, Q, checks=checks)
+
+
+def _as_angles(name: str, indices: Any, space_name: str, space: Any) -> tuple[int, ...]:
+    listed = angles.as_indices(name, indices)
+    if space is None:
+        return listed
+    spaces.check_space(space_name, space)
+    if listed:
+        raise ValueError(
+            f"give {name} or {space_name}, not both: a space has angles of its own, as in "
+            "spaces.Vector(3, angles=[2])"
+        )
+    return space.angle_indices if space.is_flat else ()
+
+
+def _in_use(space: spaces.Space | None, angles: tuple[int, ...]) -> spaces.Space:
+    """All flat spaces are one kind, which also takes whole stacks of points."""
+    return _flat(angles) if space is None or space.is_flat else space
+
+
+@cache
+def _flat(angles: tuple[int, ...]) -> spaces.Space:
+    return spaces.Vector(None, angles)
 
 
 def check_model(model: Any, name: str = "model") -> None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxekf.core import linalg
-from jaxekf.core.aliases import Flag, Mask, StateVector
+from jaxekf.core.aliases import Flag, Mask, Matrix, StateVector
 from jaxekf.core.arrays import as_finite, as_floats
 from jaxekf.core.covariance import Covariance, Diagonal, Full, Outer
 from jaxekf.core.functions import as_function, call
@@ -53,12 +53,18 @@ def stated_size(noise: Any) -> int | None:
 
 
 def evaluate(
-    name: str, noise: Any, x: StateVector, u: Any, t: Any, size: int | None = None
+    name: str,
+    noise: Any,
+    x: StateVector,
+    u: Any,
+    t: Any,
+    size: int | None = None,
+    otherwise: int = 1,
 ) -> Covariance:
-    """The covariance at `x`. Without a `size`, its own shape decides, or else the state's."""
+    """The covariance at `x`. Without a `size`, its own shape decides, or else `otherwise`."""
     value = call(name, source(noise), x, u, t, dtype=x.dtype) if varies(noise) else source(noise)
     value, is_gain = jnp.asarray(value, x.dtype), isinstance(noise, Gain)
-    size = size or (len(value) if value.ndim else len(x))
+    size = size or (len(value) if value.ndim else otherwise)
     if is_gain and value.ndim == 2 and len(value) == size:
         return Outer(value, jnp.ones(value.shape[1], x.dtype))
     if value.shape not in ((), (size,), (size, size)):
@@ -81,6 +87,12 @@ def restricted(covariance: Covariance, kept: Mask) -> Covariance:
     if isinstance(covariance, Diagonal):
         return Diagonal(jnp.where(kept, covariance.entries, 1))
     return Full(linalg.among(kept, covariance.matrix))
+
+
+def root_of(noise: Any, covariance: Covariance) -> Matrix:
+    """NaN for a covariance that is none, so that a simulation fails rather than turns calm."""
+    root = covariance.root()
+    return jnp.where(covariance.is_valid(), root, jnp.nan) if varies(noise) else root
 
 
 def checks(noise: Any, covariance: Covariance) -> tuple[tuple[Flag, Fault], ...]:

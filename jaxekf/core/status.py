@@ -31,6 +31,7 @@ class Fault(enum.IntEnum):
     DECREASING_TIME = 11
     OUT_OF_RANGE = 12
     NEGATIVE_WEIGHT = 13
+    COLLAPSED = 14
 
     @property
     def message(self) -> str:
@@ -82,6 +83,10 @@ _MESSAGES = {
         "a negative weight of the sigma points has made a covariance indefinite. Raise the UKF's "
         "beta or kappa"
     ),
+    Fault.COLLAPSED: (
+        "at most one particle explains the measurement and meets the constraints. Use more "
+        "particles, a wider prior or a larger Q, or a likelihood with heavier tails"
+    ),
 }
 
 
@@ -112,6 +117,12 @@ class Status(eqx.Module):
             code = jnp.where(failed, fault.value, code)
         fresh = self.ok & (code != Fault.OK.value)
         return Status(jnp.where(self.ok, code, self.code), jnp.where(fresh, step, self.step))
+
+    def joined(self, other: "Status") -> "Status":
+        """This one's fault if it has one, and otherwise the other's."""
+        return Status(
+            jnp.where(self.ok, other.code, self.code), jnp.where(self.ok, other.step, self.step)
+        )
 
     def raise_if_failed(self) -> None:
         """Raise a `RuntimeError` that names the failed runs, if there are any."""

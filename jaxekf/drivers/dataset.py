@@ -21,7 +21,7 @@ from jaxekf.core.gaussian import Gaussian, check_prior
 from jaxekf.drivers.timeline import Timeline, make_timeline
 from jaxekf.engine import PerRun
 from jaxekf.engine.threads import core_count, on_all_cores
-from jaxekf.filters.estimator import Estimator, as_inputs, check_estimator
+from jaxekf.filters.estimator import Estimator, as_inputs, check_estimator, checked_prior
 
 _FEWEST_FOR_THREADS = 2**20
 
@@ -128,7 +128,7 @@ def prepare(
     check_prior(prior)
     ys, inputs = _as_measurements(ys), as_inputs("inputs", inputs)
     warn_if_narrowed(filter, prior, ys, inputs)
-    steps, marked = ys.shape[-2], mark_prior(prior)
+    steps, marked = ys.shape[-2], mark_prior(checked_prior(filter, prior))
     filter.check_sizes(prior.mean.shape[-1], steps)
     batched = ys.ndim == 3 or _count_runs(prior=marked) is not None
     timeline = make_timeline(inputs, times, steps, batched)

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxekf.drivers.result import Result
 
 _STATES, _SENSORS = ("state", "other_state"), ("measurement", "other_measurement")
+_ERRORS = ("error", "other_error")  # in place of the states, for a state in a space
 _AXES = {
     **dict.fromkeys(("mean", "predicted_mean"), _STATES[:1]),
     **dict.fromkeys(("cov", "predicted_cov", "A"), _STATES),
@@ -56,11 +57,12 @@ class Labels(NamedTuple):
             return found
         return found._replace(index=index, index_name=index.name or "time")
 
-    def along(self, axis: str, size: int, states: tuple[str, ...]) -> list[Any]:
-        if axis in _STATES:
-            return [*states] if len(states) == size else [f"d{i}" for i in range(size)]
+    def along(self, axis: str, size: int, result: "Result") -> list[Any]:
+        if axis in (*_STATES, *_ERRORS):
+            return [*(result.state_names if axis in _STATES else result.error_names)]
         if axis in _SENSORS:
-            return [*self.measurements] or [f"y{i}" for i in range(size)]
+            named = len(self.measurements) == size
+            return [*self.measurements] if named else [f"y{i}" for i in range(size)]
         return [*range(size)]
 
     def pandas_index(self, steps: int) -> Any:
@@ -80,7 +82,21 @@ def by_step(result: "Result") -> Iterator[tuple[str, np.ndarray, tuple[str, ...]
     for name, value in ({name: getattr(result, name) for name in _AXES} | result.extras).items():
         if value is not None:
             own = tuple(f"{name}_{i}" for i in range(np.ndim(value) - lead))
-            yield name, np.asarray(value), _STATES[:1] if name == "fading" else _AXES.get(name, own)
+            axes = _STATES[:1] if name == "fading" else _AXES.get(name, own)
+            yield (
+                name,
+                np.asarray(value),
+                axes if name.endswith("mean") else _of_errors(result, axes),
+            )
+
+
+def _of_errors(result: "Result", axes: tuple[str, ...]) -> tuple[str, ...]:
+    renamed = (
+        {}
+        if result.error_names in ((), result.state_names)
+        else dict(zip(_STATES, _ERRORS, strict=True))
+    )
+    return tuple(renamed.get(axis, axis) for axis in axes)
 
 
 def _run_axes(result: "Result", labels: Labels) -> dict[str, Any]:
@@ -95,7 +111,7 @@ def to_pandas(result: "Result", labels: Labels) -> Any:
     names, columns = [], []
     for name, value, axes in by_step(result):
         steps, shape = value.shape[len(runs)], value.shape[len(runs) + 1 :]
-        ticks = [labels.along(*pair, result.state_names) for pair in zip(axes, shape, strict=True)]
+        ticks = [labels.along(*pair, result) for pair in zip(axes, shape, strict=True)]
         for at in np.ndindex(shape):
             if not name.endswith("cov") or at[0] <= at[1]:
                 place = ", ".join(str(tick[i]) for tick, i in zip(ticks, at, strict=True))
@@ -129,10 +145,10 @@ def to_xarray(result: "Result", labels: Labels) -> Any:
         found.append(("log_likelihood", result.log_likelihood, ()))
     if result.final is not None:
         found += [("final_mean", result.final.mean, _STATES[:1])]
-        found += [("final_cov", result.final.cov, _STATES)]
+        found += [("final_cov", result.final.cov, _of_errors(result, _STATES))]
     arrays = {name: ((*runs, *axes), np.asarray(value)) for name, value, axes in found}
     sizes = {a: size for axes, v in arrays.values() for a, size in zip(axes, v.shape, strict=True)}
-    ticks: dict[str, Any] = {a: labels.along(a, n, result.state_names) for a, n in sizes.items()}
+    ticks: dict[str, Any] = {a: labels.along(a, n, result) for a, n in sizes.items()}
     if step in sizes and labels.index is not None:
         index = labels.pandas_index(sizes[step]).to_flat_index().rename(name_of_index)
         by_run = ((*runs, step), np.asarray(index).reshape(np.shape(labels.index)))

@@ -28,6 +28,8 @@ class Result(eqx.Module):
         gain, A, C: K, and the Jacobians of f and h.
         extras: what transforms offer, such as "fading", "active", "violation" and "rejected".
             Each can also be read as an attribute.
+        state_names, error_names: of the components of `mean` and of `cov`. They differ only for
+            a state in a space.
     """
 
     status: Status
@@ -47,6 +49,7 @@ class Result(eqx.Module):
     C: Float[Array, "*runs steps m n"] | None = None
     extras: dict[str, Any] = eqx.field(default_factory=dict)
     state_names: tuple[str, ...] = eqx.field(static=True, default=())
+    error_names: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __getattr__(self, name: str) -> Any:
         extras = self.__dict__.get("extras", {})

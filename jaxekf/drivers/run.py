@@ -106,7 +106,8 @@ def assemble(
     extras = {name: fields.pop(name) for name in steps if name not in QUANTITIES}
     model, n = model_of(filter), len(final.mean)
     names = tuple(f"x{i}" for i in range(n)) if model is None else model.names(n)
-    return Result(status, **fields, extras=extras, state_names=names)
+    errors = names if model is None else model.error_names(n)
+    return Result(status, **fields, extras=extras, state_names=names, error_names=errors)
 
 
 def is_healthy(result: Result) -> Any:

@@ -17,7 +17,7 @@ from jax import lax
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, StateMatrix, StateVector
 from jaxekf.core.covariance import Factored, Outer, combined, through
-from jaxekf.core.gaussian import Belief, Gaussian
+from jaxekf.core.gaussian import Belief, Gaussian, moved
 from jaxekf.core.gradients import constant_unless
 from jaxekf.core.status import Fault
 from jaxekf.core.update import update
@@ -44,7 +44,10 @@ from jaxekf.transforms.base import Step
 class _Kernel(NamedTuple):
     """A step's changes of coordinates: ξ⁻ = shift + tilt ξ, and ξ = gain (the next ξ⁻) + left."""
 
-    filtered: Any
+    mean: StateVector  # the filter's. The state is the step basis @ ξ from it
+    basis: StateMatrix
+    pivots: StateVector
+    predicted: StateMatrix  # the basis of ξ⁻
     shift: StateVector
     tilt: StateMatrix
     gain: StateMatrix
@@ -66,25 +69,33 @@ def _kernel(record: Record) -> _Kernel:
         before.innovation,
         before.observed,
     )
-    lower, pivots = filtered.spread.factors()
-    moved = Outer(jnp.concatenate([transition.operator @ lower, identity]), pivots)
+    lower, pivots = taken_in.spread.factors()
+    space, basis = before.model.states, filtered.spread.factors()[0]
+    if not space.is_flat:  # the filter has moved its factors, and then made them triangular anew
+        basis = space.transport(before.belief.mean, before.update.shift) @ lower[:n]
+    else:
+        pivots = filtered.spread.factors()[1]
+    both = Outer(jnp.concatenate([transition.operator @ basis, identity]), pivots)
     noises = (through(jnp.eye(2 * n, n, dtype=lower.dtype), q) for q in transition.noises)
-    lower, pivots = Factored.of(combined(moved, *noises)).factors()
+    lower, left = Factored.of(combined(both, *noises)).factors()
     return _Kernel(
-        filtered,
+        filtered.mean,
+        basis,
+        pivots,
+        before.belief.spread.factors()[0],
         taken_in.shift[n:],
         taken_in.spread.factors()[0][n:],
         lower[n:, :n],
-        Factored(lower[n:, n:], pivots[n:]),
+        Factored(lower[n:, n:], left[n:]),
         record.A,
         sum(noise.variances for noise in transition.noises),
         transition.is_indefinite(filtered.spread.mapped(transition.operator).variances),
     )
 
 
-def _moved(belief: Belief, shift: StateVector, unit_lower: StateMatrix) -> Belief:
+def _in_basis(belief: Belief, shift: Any, basis: StateMatrix) -> Belief:
     lower, pivots = belief.spread.factors()
-    return Belief(shift + unit_lower @ belief.mean, Factored(unit_lower @ lower, pivots))
+    return Belief(shift + basis @ belief.mean, Factored(basis @ lower, pivots))
 
 
 def _is_too_wide(smoothed: Belief, kernel: _Kernel, later: StateVector) -> Flag:
@@ -92,14 +103,14 @@ def _is_too_wide(smoothed: Belief, kernel: _Kernel, later: StateVector) -> Flag:
 
     Rounding breaks that where a variance has shrunk by some 25 orders of magnitude.
     """
-    moved, share = through(kernel.A, smoothed.spread).variances, linalg.epsilon(later) ** (1 / 3)
+    wide, share = through(kernel.A, smoothed.spread).variances, linalg.epsilon(later) ** (1 / 3)
     slack = share**2 * jnp.abs(kernel.A) @ jnp.sqrt(smoothed.spread.variances)
     allowed = (1 + share) * (jnp.sqrt(later) + jnp.sqrt(jnp.abs(kernel.noise))) + slack
-    return (moved > allowed**2 + jnp.finfo(later.dtype).tiny / share**3).any()
+    return (wide > allowed**2 + jnp.finfo(later.dtype).tiny / share**3).any()
 
 
 def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result:
-    model, steps = filter.model, len(data.ys)
+    model, steps, curved = filter.model, len(data.ys), not filter.model.states.is_flat
     length = steps if data.length is None else data.length
     states = filter.start(data.prior, data.timeline.first_input).transforms
     status, total, final, (saved, kernels) = forward(
@@ -107,7 +118,7 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
     )
 
     def unmoved(kernel: _Kernel) -> Belief:
-        pivots = kernel.filtered.spread.pivots
+        pivots = kernel.pivots
         return Belief(
             jnp.zeros_like(pivots), Factored(jnp.eye(len(pivots), dtype=pivots.dtype), pivots)
         )
@@ -118,19 +129,23 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
         kernel, is_last = choose(index < length, kernel, first), index >= length - 1
         own = Belief(kernel.gain @ later.mean, kernel.left.plus(through(kernel.gain, later.spread)))
         own = choose(is_last, unmoved(kernel), own)
-        smoothed = _moved(own, kernel.filtered.mean, kernel.filtered.spread.lower)
-        present, times = ~jnp.isnan(y), clock(model, index, *timeline[1:])
+        stepped = _in_basis(own, 0, kernel.basis)
+        smoothed = moved(model.states, kernel.mean, stepped.mean, stepped.spread)
+        present, times = model.present(y), clock(model, index, *timeline[1:])
         now = Step(model, smoothed, smoothed, index, timeline.u, *times, y, present, present)
         now = now.fail(kernel.spoilt & ~is_last, Fault.NEGATIVE_WEIGHT)
-        now = now.fail(_is_too_wide(smoothed, kernel, variances) & ~is_last, Fault.PRECISION_LOST)
+        now = now.fail(_is_too_wide(stepped, kernel, variances) & ~is_last, Fault.PRECISION_LOST)
         now = filter.estimate(now, [*states])
         status = choose(index < length, status.after(now.checks, index), status)
         shown = {"mean": now.estimate.mean, "cov": now.estimate.cov, **now.extras}
         shown = {name: value for name, value in shown.items() if name in save}
-        earlier = _moved(own, kernel.shift, kernel.tilt)
-        return (earlier, smoothed.spread.variances, status), blank(
-            shown, status.ok & (index < length)
+        earlier = _in_basis(own, kernel.shift, kernel.tilt)
+        variances = (
+            through(kernel.predicted, earlier.spread).variances
+            if curved
+            else stepped.spread.variances
         )
+        return (earlier, variances, status), blank(shown, status.ok & (index < length))
 
     first = jax.tree.map(lambda part: part[0], kernels)
     items = (jnp.arange(steps), data.ys, data.timeline, kernels)
@@ -169,6 +184,8 @@ def smooth(
     data, runs = prepare(filter, prior, ys, inputs, times, lengths)
     if filter.reads_density:
         raise TypeError("smooth does not take KalmanBucy; use EKF on the same model, with R / dt")
+    if filter.predicts and not filter.model.states.is_flat:
+        raise TypeError(f"smooth does not take OneStepEKF in {filter.model.states}; use EKF")
     for transform in filter.transforms:
         if not transform.keeps_belief:
             raise TypeError(

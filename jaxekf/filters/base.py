@@ -1,7 +1,8 @@
 """The stages that every Gaussian filter is made of."""
 
 import copy
-from typing import Any, ClassVar, Literal, Self
+from dataclasses import replace
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,11 +11,11 @@ from jaxekf.core import noise
 from jaxekf.core.aliases import Flag, Mask, Matrix, Scalar, StateVector, Vector
 from jaxekf.core.arrays import one_of
 from jaxekf.core.covariance import Audited, Brisk, Carried, Factored, Full, Screened
-from jaxekf.core.gaussian import Belief, Gaussian
+from jaxekf.core.gaussian import Belief, Gaussian, moved
 from jaxekf.core.linearization import Linearization
 from jaxekf.core.model import BaseModel, check_model
 from jaxekf.core.status import Fault, Status
-from jaxekf.filters.estimator import BuiltIn, clock
+from jaxekf.filters.estimator import BuiltIn, clock, interval_checks
 from jaxekf.filters.inputs import Inputs
 from jaxekf.filters.record import FilterState, Record
 from jaxekf.transforms.base import Sizes, Step, Transform
@@ -30,6 +31,21 @@ def _not_finite(belief: Belief) -> Flag:
     return ~jnp.isfinite(belief.mean.sum() + sizes @ jnp.full_like(sizes, 2.0**-8))
 
 
+class Halfway(NamedTuple):
+    """A step between its update and its prediction."""
+
+    status: Status  # from before the step
+    measured: Step  # just before the update
+    step: Step
+    states: list[Any]  # of the transforms
+    usable: Mask
+
+    @property
+    def log_likelihood_of_all(self) -> Scalar:
+        """Of all usable components, even those that a transform has rejected."""
+        return self.measured.replace(observed=self.usable).update.log_likelihood
+
+
 class Filter(BuiltIn):
     """The base of the Gaussian filters: `init` and `step`, written for one run."""
 
@@ -40,6 +56,8 @@ class Filter(BuiltIn):
 
     # Whether R is the density of white noise, so that a sample over dt has the covariance R / dt.
     reads_density: ClassVar[bool] = False
+    # Whether a step's estimate is made before its measurement.
+    predicts: ClassVar[bool] = False
 
     def __init__(self, model: BaseModel, *transforms: Transform, covariance: Form = "auto") -> None:
         check_model(model)
@@ -78,10 +96,10 @@ class Filter(BuiltIn):
         valid = given.is_valid() & model.constant_noises_are_valid(x)
 
         def count_measurements() -> int:
-            return noise.stated_size(model.R) or len(model.output(x, u, index))
+            return noise.stated_size(model.R) or model.measurement_dim(model.output(x, u, index))
 
         model.names(len(x))
-        sizes = Sizes(len(x), x.dtype, form, count_measurements)
+        sizes = Sizes(model.dim(x), x.dtype, form, count_measurements)
         states = tuple(transform.init(sizes) for transform in self.transforms)
         status = Status.healthy().after([(~valid, Fault.INVALID_COVARIANCE)], index)
         return FilterState(Belief(x, form.of(given)), states, index, status)
@@ -89,55 +107,53 @@ class Filter(BuiltIn):
     def advance(
         self, state: FilterState, y: Vector, u: Any, t: Any, dt: Scalar | None, gaps: bool = True
     ) -> tuple[FilterState, Record]:
-        t, dt = clock(self.model, state.index, t, dt)
-        belief, states = state.belief, list(state.transforms)
-        present = ~jnp.isnan(y) if gaps else jnp.ones(y.shape, bool)
-        inputs = Inputs.of(self.model, belief.mean, u, t)
-        step = Step(
-            self.model,
-            belief,
-            belief,
-            state.index,
-            u,
-            t,
-            dt,
-            y,
-            present,
-            present,
-            filled=inputs.filled,
-        )
+        return self.move_on(self.take_in(state, y, u, t, dt, gaps))
+
+    def take_in(
+        self, state: FilterState, y: Vector, u: Any, t: Any, dt: Scalar | None, gaps: bool
+    ) -> Halfway:
+        """The first half of a step: the update and the estimate."""
+        model, belief, states = self.model, state.belief, list(state.transforms)
+        t, dt = clock(model, state.index, t, dt)
+        present = model.present(y if gaps else jnp.zeros_like(y))
+        inputs = Inputs.of(model, belief.mean, u, t)
+        step = Step(model, belief, belief, state.index, u, t, dt, y, present, present)
+        step = step.replace(filled=inputs.filled, gaps=gaps)
         step = step.fail(jnp.isinf(y).any(), Fault.INFINITE_MEASUREMENT)
         step = step.fail(_not_finite(belief), Fault.NONFINITE_STATE)
-        measured, step, predicted = self._cycle(step, states)
+        measured, step = self._correct(step, states)
+        usable = self._usable(measured)
+        bad_input = (inputs.spoil(usable) | ~jnp.isfinite(t), Fault.NONFINITE_INPUT)
+        step = step.replace(checks=(bad_input, *step.checks))
+        return Halfway(state.status, measured, step, states, usable)
 
-        bad_input = inputs.spoil(self._usable(measured)) | ~jnp.isfinite(t)
-        checks = ((bad_input, Fault.NONFINITE_INPUT), *step.checks)
-        status = state.status.after(checks, state.index)
+    def move_on(self, half: Halfway, belief: Belief | None = None) -> tuple[FilterState, Record]:
+        """The second half: the prediction, from another belief if one is given."""
+        step, states = (
+            half.step if belief is None else half.step.replace(belief=belief),
+            [*half.states],
+        )
+        step, predicted = self._predict(half.measured, step, states)
+        status, index = half.status.after(step.checks, step.index), step.index + 1
         # A fault of the prediction belongs to the step that it predicts.
-        ahead = step.transition.checks
-        if dt is not None:
-            ahead = (
-                (dt < 0, Fault.DECREASING_TIME),
-                (jnp.isnan(dt), Fault.NONFINITE_INPUT),
-                *ahead,
-            )
+        ahead = (*interval_checks(step.dt), *step.transition.checks)
         predicted = Belief(self.model.wrap_state(predicted.mean), predicted.spread)
-        index = state.index + 1
         following = FilterState(predicted, tuple(states), index, status.after(ahead, index))
-        return following, Record(measured, step, status, self._gain)
+        return following, Record(half.measured, step, status, self._gain)
 
-    def _cycle(self, step: Step, states: list[Any]) -> tuple[Step, Step, Belief]:
-        """Update, then predict. Gives the step before its update, its end, and the prediction."""
+    def _correct(self, step: Step, states: list[Any]) -> tuple[Step, Step]:
+        """The step just before its update, and after its estimate."""
         measured = self._measure(step, states)
-        step = self.estimate(self._update(measured), states)
-        return measured, *self._predict(step, self._linearize_transition(step), states)
+        return measured, self.estimate(self._update(measured), states)
 
     def _gain(self, record: Record) -> Matrix:
         return record.gain_for(record.innovation_cov)
 
     def _output_about(self, step: Step, x: StateVector, elapsed: Any = None) -> Linearization:
         t = step.t if elapsed is None else step.t + elapsed
-        return self.model.linearize_output(x, step.u, t, step.filled)
+        output = self.model.linearize_output(x, step.u, t, step.filled)
+        scale = step.noise_scale
+        return output if scale is None else replace(output, noise=output.noise.scaled(scale))
 
     def _linearize_output(self, step: Step) -> Linearization:
         return self._output_about(step, step.belief.mean)
@@ -154,12 +170,7 @@ class Filter(BuiltIn):
     def _measure(self, step: Step, states: list[Any]) -> Step:
         """Linearise h and call the `before_update` hooks."""
         step = step.replace(output=self._linearize_output(step))
-        if step.y.shape != step.output.value.shape:
-            raise ValueError(
-                f"a measurement has shape {step.y.shape}, but h returns {step.output.value.shape}. "
-                "ys must be (steps, m) or (runs, steps, m): is it transposed, or a batch without "
-                "its last axis? Measurements and the prior's mean must be flat, not columns."
-            )
+        self.model.residual(step.y, step.output.value)  # which names a wrong shape
         observed = step.observed & self._usable(step)
         checks = noise.checks(self.model.R, noise.restricted(step.output.noise, observed))
         step = step.replace(observed=observed, checks=step.checks + checks)
@@ -172,7 +183,7 @@ class Filter(BuiltIn):
 
     def _update(self, step: Step) -> Step:
         update = step.update
-        belief = Belief(step.belief.mean + update.shift, update.spread)
+        belief = moved(self.model.states, step.belief.mean, update.shift, update.spread)
         return step.replace(belief=belief, checks=step.checks + step.output.checks + update.checks)
 
     def estimate(self, step: Step, states: list[Any]) -> Step:
@@ -183,17 +194,20 @@ class Filter(BuiltIn):
             states[i], step = transform.on_estimate(states[i], step)
         return step.fail(~jnp.isfinite(step.estimate.mean.sum()), Fault.NONFINITE_STATE)
 
-    def _predict(
-        self, step: Step, transition: Linearization, states: list[Any]
-    ) -> tuple[Step, Belief]:
-        step = step.replace(transition=transition)
+    def _predict(self, measured: Step, step: Step, states: list[Any]) -> tuple[Step, Belief]:
+        if step.transition is None:
+            step = step.replace(transition=self._linearize_transition(step))
         for i, transform in enumerate(self.transforms):
             states[i], step = transform.before_predict(states[i], step)
-        belief, transition = step.belief, step.transition
-        mean = transition.value
-        if transition.point is not belief.mean:
-            mean = mean + transition.operator @ (belief.mean - transition.point)
-        return step, Belief(mean, belief.spread.mapped(transition.operator, *transition.noises))
+        space, belief, line = self.model.states, step.belief, step.transition
+        if line.point is belief.mean:
+            return step, Belief(line.value, belief.spread.mapped(line.operator, *line.noises))
+        shift, spread = line.operator @ step.away_from(line.point), belief.spread
+        if not space.is_flat:  # A belongs to the point where it was taken
+            spread = spread.mapped(
+                space.transport(belief.mean, space.minus(line.point, belief.mean))
+            )
+        return step, moved(space, line.value, shift, spread.mapped(line.operator, *line.noises))
 
 
 def check_filter(filter: Any, name: str = "filter") -> None:

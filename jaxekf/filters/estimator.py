@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxekf.core.aliases import Scalar, Vector
+from jaxekf.core.aliases import Flag, Scalar, Vector
 from jaxekf.core.arrays import (
     as_array,
     as_floats,
@@ -45,6 +45,12 @@ def clock(model: BaseModel | None, index: Any, t: Any, dt: Any) -> tuple[Any, An
         raise ValueError("a ContinuousModel needs times=, or the spacing dt= of its measurements")
     dt = model.dt if dt is None else dt
     return index.astype(dt.dtype) * dt if t is None else t, dt
+
+
+def interval_checks(dt: Any) -> tuple[tuple[Flag, Fault], ...]:
+    if dt is None:
+        return ()
+    return (dt < 0, Fault.DECREASING_TIME), (jnp.isnan(dt), Fault.NONFINITE_INPUT)
 
 
 class Estimator(eqx.Module):
@@ -125,11 +131,14 @@ class Estimator(eqx.Module):
         if not isinstance(returned, tuple) or len(returned) != 2:
             raise TypeError(f"{name} must return two things: the next state and the estimate")
         following = _like(name, returned[0], own)
-        fields = _as_fields(name, returned[1], like)
+        model = model_of(self)
+        fields = _as_fields(
+            name, returned[1], like, len(like) if model is None else model.dim(like)
+        )
         inner, cov = fields.pop("status", None), fields.pop("cov", None)
         numbers = [fields["mean"], *([] if cov is None else [cov.ravel()])]
-        checks = [] if inner is None else [(inner.code == f.value, f) for f in Fault if f]
-        checks += [
+        status = status if inner is None else status.joined(inner)
+        checks = [
             (jnp.isinf(y).any(), Fault.INFINITE_MEASUREMENT),
             (~jnp.isfinite(jnp.concatenate(numbers)).all(), Fault.NONFINITE_STATE),
         ]
@@ -140,6 +149,13 @@ class Estimator(eqx.Module):
 
 def model_of(estimator: Estimator) -> BaseModel | None:
     return estimator.model if isinstance(estimator.model, BaseModel) else None
+
+
+def checked_prior(estimator: Estimator, prior: Gaussian, name: str = "prior") -> Gaussian:
+    model = model_of(estimator)
+    if model is None:
+        return prior.for_errors_of(prior.mean.shape[-1], name)
+    return model.checked_prior(prior, name)
 
 
 def as_key(words: Any) -> Any:
@@ -159,7 +175,7 @@ def _like(name: str, state: Any, before: Any) -> Any:
     return jax.tree.map(retyped, state, before)
 
 
-def _as_fields(name: str, estimate: Any, like: Vector) -> dict[str, Any]:
+def _as_fields(name: str, estimate: Any, like: Vector, dim: int) -> dict[str, Any]:
     """The ways to give an estimate, as a dictionary of checked arrays."""
     if isinstance(estimate, tuple) and len(estimate) == 2 and not hasattr(estimate, "_fields"):
         estimate = {"mean": estimate[0], "cov": estimate[1]}
@@ -184,9 +200,10 @@ def _as_fields(name: str, estimate: Any, like: Vector) -> dict[str, Any]:
         )
     if "cov" in fields:
         try:
-            fields["cov"] = Gaussian(fields["mean"], fields["cov"]).cov.astype(like.dtype)
+            given = Gaussian(fields["mean"], fields["cov"]).for_errors_of(dim, "the estimate")
+            fields["cov"] = given.cov.astype(like.dtype)
         except ValueError as error:
-            raise ValueError(f"{name} returned an estimate whose {error}") from None
+            raise ValueError(f"{name} returned a wrong covariance: {error}") from None
     return fields
 
 
@@ -204,7 +221,7 @@ class BuiltIn(Estimator):
         check_prior(prior, one_run=True)
         self.check_sizes(len(prior.mean), None)
         warn_if_narrowed(prior)
-        return _init(self, prior, as_inputs("u", u))
+        return _init(self, checked_prior(self, prior), as_inputs("u", u))
 
     def step(
         self, state: Any, y: Any, u: Any = None, t: Any = None, dt: Any = None
@@ -239,7 +256,7 @@ def _init(estimator: BuiltIn, prior: Gaussian, u: Any) -> Any:
 
 @eqx.filter_jit
 def _step(estimator: BuiltIn, state: Any, y: Any, u: Any, t: Any, dt: Any) -> tuple[Any, StepInfo]:
-    dtype = state.mean.dtype
+    dtype = state.dtype
     estimator, y, u, t = cast((estimator, jnp.atleast_1d(y), u, t), dtype)
     dt = None if dt is None else dt.astype(dtype)
 

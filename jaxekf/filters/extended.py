@@ -1,13 +1,14 @@
 """The extended Kalman filter, in its two usual forms."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import lax
 
 from jaxekf.core.aliases import Matrix, StateVector
 from jaxekf.core.arrays import as_count
-from jaxekf.core.gaussian import Belief
 from jaxekf.core.model import BaseModel
 from jaxekf.filters.base import Filter, Form
 from jaxekf.filters.record import Record
@@ -47,13 +48,19 @@ class EKF(Filter):
         self.iterations = as_count("iterations", iterations)
 
     def _iterate(self, step: Step) -> Step:
-        def about(x: StateVector) -> Step:
-            return step.replace(output=self._output_about(step, x))
+        space, mean = self.model.states, step.belief.mean
 
-        def gauss_newton(x: StateVector, _: None) -> tuple[StateVector, None]:
-            return step.belief.mean + about(x).update.shift, None
+        def about(shift: StateVector) -> Step:
+            output = self._output_about(step, space.plus(mean, shift))
+            if not space.is_flat:  # C must take steps at the mean, as P has them
+                output = replace(output, operator=output.jacobian @ space.transport(mean, shift))
+            return step.replace(output=output)
 
-        return about(lax.scan(gauss_newton, step.belief.mean, length=self.iterations - 1)[0])
+        def gauss_newton(shift: StateVector, _: None) -> tuple[StateVector, None]:
+            return about(shift).update.shift, None
+
+        still = jnp.zeros_like(step.belief.spread.variances)
+        return about(lax.scan(gauss_newton, still, length=self.iterations - 1)[0])
 
     def _measure(self, step: Step, states: list[Any]) -> Step:
         measured = super()._measure(step, states)
@@ -69,13 +76,15 @@ class OneStepEKF(Filter):
     `covariance` of `EKF`.
     """
 
+    predicts: ClassVar[bool] = True
+
     def __init__(self, model: BaseModel, *transforms: Transform, covariance: Form = "auto") -> None:
         super().__init__(model, *transforms, covariance=covariance)
 
-    def _cycle(self, step: Step, states: list[Any]) -> tuple[Step, Step, Belief]:
+    def _correct(self, step: Step, states: list[Any]) -> tuple[Step, Step]:
         measured = self._measure(self.estimate(step, states), states)
         transition = self._linearize_transition(measured)
-        return measured, *self._predict(self._update(measured), transition, states)
+        return measured, self._update(measured).replace(transition=transition)
 
     def _gain(self, record: Record) -> Matrix:
         return record.final.transition.operator @ super()._gain(record)

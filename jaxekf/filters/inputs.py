@@ -43,8 +43,12 @@ class Inputs(NamedTuple):
         def uses(entries: Vector) -> list[Any]:
             u = with_entries(entries)
             y = model.output(x, u, t)
-            R, Q = model.measurement_noise(x, u, t, len(y)), model.process_noise(x, u, t)
-            return [y, R.variances, jnp.concatenate([model.motion(x, u, t), Q.matrix.ravel()])]
+            R, Q = model.measurement_noise(x, u, t, y), model.process_noise(x, u, t)
+            return [
+                model.outputs.project(y, y),
+                R.variances,
+                jnp.concatenate([model.motion(x, u, t), Q.matrix.ravel()]),
+            ]
 
         entries = jnp.concatenate(floats)
         flat, captured, _ = opened(uses, entries)

@@ -41,6 +41,8 @@ class KalmanBucy(Filter):
         super().__init__(model, *transforms, covariance=covariance)
         if not isinstance(model, ContinuousModel):
             raise TypeError("KalmanBucy needs a ContinuousModel; for a Model use EKF")
+        if not model.outputs.is_flat:
+            raise TypeError(f"KalmanBucy cannot average a signal in {model.outputs}; use EKF")
         if model.solver is not None:
             raise ValueError("KalmanBucy takes its own steps; to use a solver, use EKF")
         for transform in transforms:
@@ -48,6 +50,11 @@ class KalmanBucy(Filter):
                 raise TypeError(
                     f"KalmanBucy cannot take {type(transform).__name__}, which acts on a separate "
                     "prediction, as fading does. Use EKF on this model, or raise Q."
+                )
+            if transform.changes_noise:
+                raise TypeError(
+                    f"KalmanBucy cannot take {type(transform).__name__}, since white noise has no "
+                    "single samples to weigh. Use EKF on this model, with R / dt."
                 )
 
     def _sampled(self, step: Step, x: StateVector, elapsed: Any, span: Scalar) -> Linearization:
@@ -90,10 +97,14 @@ class KalmanBucy(Filter):
         items = np.stack([np.arange(substeps), [*[1] * (substeps - 1), 0.5]], 1).astype(width.dtype)
         return lax.scan(substep, self._absorb(step, belief, begin, width / 2), items)[0]
 
-    def _cycle(self, step: Step, states: list[Any]) -> tuple[Step, Step, Belief]:
+    def _correct(self, step: Step, states: list[Any]) -> tuple[Step, Step]:
         assert step.dt is not None
         step = self.estimate(step.replace(observed=step.observed & (step.dt > 0)), states)
-        measured, model, u = self._measure(step, states), self.model, step.filled
+        measured = self._measure(step, states)
+        return measured, self._update(measured)
+
+    def _predict(self, measured: Step, step: Step, states: list[Any]) -> tuple[Step, Belief]:
+        model, u = self.model, step.filled
         predicted, accurate, _ = model.control._replace(order=2).integrate(
             partial(self._advance, measured),
             lambda belief: (belief.mean, belief.spread.variances),
@@ -103,14 +114,8 @@ class KalmanBucy(Filter):
         x, Q = measured.belief.mean, model.process_noise(measured.belief.mean, u, step.t)
         checks = (*noise.checks(model.Q, Q), (~accurate, Fault.INACCURATE_INTEGRATION))
         drift = value_and_jacobian(lambda x: model.drift(x, u, step.t), x)
-        final = self._update(measured).replace(
-            transition=Linearization(x, *drift, Q, checks=checks)
-        )
-        return (
-            measured,
-            final,
-            Belief(jnp.where(accurate, predicted.mean, jnp.nan), predicted.spread),
-        )
+        final = step.replace(transition=Linearization(x, *drift, Q, checks=checks))
+        return final, Belief(jnp.where(accurate, predicted.mean, jnp.nan), predicted.spread)
 
     def _gain(self, record: Record) -> Matrix:
         step = record.measured

@@ -26,6 +26,10 @@ class FilterState(eqx.Module):
     status: Status
 
     @property
+    def dtype(self) -> Any:
+        return self.belief.mean.dtype
+
+    @property
     def mean(self) -> StateVector:
         return self.belief.mean
 

@@ -1,5 +1,6 @@
 """Pictures, with Matplotlib. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+from jaxekf.plots.modes import modes
 from jaxekf.plots.runs import error, estimate
 from jaxekf.plots.stability import error_bound, stability_map
 from jaxekf.plots.studies import diverged, fading, metric, nees, nis, quantiles, rmse, sensitivity
@@ -13,6 +14,7 @@ __all__ = [
     "fading",
     "failure",
     "metric",
+    "modes",
     "nees",
     "nis",
     "quantiles",

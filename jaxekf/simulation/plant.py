@@ -11,15 +11,16 @@ from jaxekf.core import angles, linalg
 from jaxekf.core.aliases import Count, Flag, StateVector, Vector
 from jaxekf.core.continuous import ContinuousModel
 from jaxekf.core.covariance import Full
+from jaxekf.core.diffusion import diffuse
 from jaxekf.core.functions import call, call_for_vector
 from jaxekf.core.gaussian import Gaussian
+from jaxekf.core.noise import root_of
 from jaxekf.drivers.timeline import Timeline
 from jaxekf.filters.estimator import clock, model_of
-from jaxekf.simulation.diffusion import diffuse
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.options import of_filter
 from jaxekf.simulation.random import Calm, Noise, Purpose, Stream
-from jaxekf.simulation.roots import measurement_root, root_of
+from jaxekf.simulation.roots import measurement_root
 from jaxekf.simulation.sensors import with_input_noise
 
 
@@ -125,7 +126,7 @@ class Plant(NamedTuple):
             return model.transition(x, *now)
         draw = partial(self._draw, Purpose.PROCESS, index)
         if isinstance(model, ContinuousModel):
-            return model.wrap_state(diffuse(model, x, now, draw))
+            return model.wrap_state(diffuse(model, x, *now, draw))
         root = root_of(model.Q, model.process_noise(x, now.u, now.t))
         return model.wrap_state(model.disturbed(x, now.u, now.t, root @ draw(root.shape[1])))
 

@@ -9,18 +9,9 @@ from jaxekf.core.aliases import Mask
 from jaxekf.core.covariance import Covariance, Outer
 
 
-def root_of(source: Any, covariance: Covariance) -> Any:
-    """NaN for a covariance that is none, so that the plant escapes rather than turns calm."""
-    return (
-        jnp.where(covariance.is_valid(), covariance.root(), jnp.nan)
-        if noise.varies(source)
-        else covariance.root()
-    )
-
-
 def measurement_root(source: Any, covariance: Covariance) -> tuple[Any, Mask]:
     """The root, and the components that it serves: those whose variance is a finite number."""
     finite = jnp.isfinite(covariance.variances)
     if not isinstance(covariance, Outer):  # a gain's rows do not touch each other
         covariance = noise.restricted(covariance, finite)
-    return root_of(source, covariance), finite
+    return noise.root_of(source, covariance), finite

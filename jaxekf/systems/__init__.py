@@ -6,6 +6,8 @@ from functools import partial
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.systems.drug import drug
 from jaxekf.systems.lotka_volterra import lotka_volterra
+from jaxekf.systems.growth import growth
+from jaxekf.systems.manoeuvre import manoeuvre
 from jaxekf.systems.oscillator import oscillator
 from jaxekf.systems.pendulum import pendulum
 from jaxekf.systems.phase_tracker import phase_tracker
@@ -30,9 +32,11 @@ BY_NAME: dict[str, Callable[[], Experiment]] = {
     "oscillator-continuous": partial(oscillator, continuous=True),
     "oscillator-continuous-noisy": partial(oscillator, "noisy", continuous=True),
     "oscillator-continuous-far": partial(oscillator, "far", continuous=True),
+    "growth": growth,
+    "manoeuvre": manoeuvre,
 }
 
-__all__ = [
+__all__ = ["growth", "manoeuvre",
     "BY_NAME",
     "drug",
     "lotka_volterra",

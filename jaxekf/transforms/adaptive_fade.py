@@ -55,7 +55,9 @@ class AdaptiveFade(Transform):
         fadable = spread if state.moved is None else state.moved
         rule_state, wanted = self.rule(state.rule, Evidence(step, fadable, state.factor))
         factor = jnp.clip(
-            per_state("the rule's factor", wanted, x), 1, per_state("cap", self.cap, x)
+            per_state("the rule's factor", wanted, state.factor),
+            1,
+            per_state("cap", self.cap, state.factor),
         )
         factor = jnp.where(step.observed.any(), factor, 1)
         if state.moved is None:

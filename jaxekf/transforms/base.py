@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -54,6 +54,8 @@ class Step:
     transition: Linearization = field(default=None)  # type: ignore[assignment]
     pinned: Pinned | None = None
     filled: Any = None  # `u` for the model's functions, without the gaps that do not matter
+    gaps: bool = True  # whether y may have any
+    noise_scale: Vector | None = None  # what transforms have made of R's standard deviations
     checks: tuple[tuple[Flag, Fault], ...] = ()
     extras: Mapping[str, Any] = field(default_factory=dict)
 
@@ -73,11 +75,22 @@ class Step:
     @cached_property
     def innovation(self) -> Vector:
         """y minus its prediction, with angles wrapped, and 0 where y is missing."""
-        output = self.output
-        residual = self.model.wrap_measurement(jnp.where(self.present, self.y, 0) - output.value)
-        if output.point is not self.belief.mean:
-            residual = residual - output.operator @ (self.belief.mean - output.point)
+        output, mean = self.output, self.belief.mean
+        residual = self.model.residual(self.y, output.value, self.gaps)
+        if output.point is not mean:
+            residual = residual - output.operator @ self.away_from(output.point)
         return jnp.where(self.present, residual, 0)
+
+    def away_from(self, point: StateVector) -> StateVector:
+        """The step from a point of linearisation to the belief's mean, which no wrap shortens."""
+        space, mean = self.model.states, self.belief.mean
+        return mean - point if space.is_flat else space.minus(mean, point)
+
+    def with_noise_scaled(self, factor: Vector) -> Self:
+        """Multiply the standard deviations of R for this update."""
+        output = replace(self.output, noise=self.output.noise.scaled(factor))
+        total = factor if self.noise_scale is None else self.noise_scale * factor
+        return self.replace(output=output, noise_scale=total)
 
     @cached_property
     def update(self) -> Update:
@@ -106,12 +119,15 @@ class Transform(eqx.Module):
     filter calls its transforms in the order given.
     """
 
+    # Whether it calls `Step.with_noise_scaled`.
+    changes_noise: ClassVar[bool] = False
+
     def init(self, sizes: Sizes) -> Any:
         """The first state: any pytree of arrays."""
         return None
 
     def before_update(self, state: Any, step: Step) -> tuple[Any, Step]:
-        """May change `belief` or `observed`, knowing the innovation."""
+        """May change `belief`, `observed` or the scale of R, knowing the innovation."""
         return state, step
 
     def on_estimate(self, state: Any, step: Step) -> tuple[Any, Step]:

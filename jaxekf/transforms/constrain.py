@@ -42,6 +42,11 @@ class Constrain(Transform):
     def correct(self, belief: Belief, now: Moment) -> Correction: ...
 
     def on_estimate(self, state: None, step: Step) -> tuple[None, Step]:
+        if not step.model.states.is_flat:
+            raise TypeError(
+                f"{type(self).__name__} cannot constrain a state in {step.model.states}. A unit "
+                "quaternion needs no constraint there; make any other a measurement"
+            )
         now, estimate, belief = Moment(step.u, step.t, step.index), step.estimate, step.belief
         shown = self.correct(estimate, now)
         checks, pinned = shown.checks, step.pinned

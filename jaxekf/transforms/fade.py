@@ -46,9 +46,9 @@ class Fade(Transform):
         self.factor, self.fade_noise = as_factor("factor", factor), fade_noise
 
     def before_update(self, state: None, step: Step) -> tuple[None, Step]:
-        factor = per_state("factor", self.factor, step.belief.mean)
+        factor = per_state("factor", self.factor, step.belief.spread.variances)
         return state, fade_belief(step, factor).record("fading", factor, jnp.multiply)
 
     def before_predict(self, state: None, step: Step) -> tuple[None, Step]:
-        factor = per_state("factor", self.factor, step.belief.mean)
+        factor = per_state("factor", self.factor, step.belief.spread.variances)
         return state, fade_noise(step, factor) if self.fade_noise else step

@@ -25,7 +25,7 @@ class Gate(Transform):
         self.probability = as_probability("probability", probability)
 
     def before_update(self, state: None, step: Step) -> tuple[None, Step]:
-        limit = chi_square.quantile(self.probability, step.update.dof, len(step.y))
+        limit = chi_square.quantile(self.probability, step.update.dof, len(step.observed))
         # A broken h or a singular S is for the update to report; it makes no outlier.
         faulty = jnp.stack([failed for failed, _ in step.update.checks]).any()
         rejected = (step.update.nis > limit) & ~faulty

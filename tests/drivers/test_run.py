@@ -201,12 +201,15 @@ TRANSFORMS = [
 ]
 
 
-@pytest.mark.parametrize("kind", [jx.EKF, jx.OneStepEKF, jx.UKF, jx.KalmanBucy])
-def test_everything_lowers_for_cuda_without_callbacks_or_lapack(kind, form):
+@pytest.mark.parametrize(
+    ("kind", "form", "transforms"),
+    list(zip([jx.UKF, jx.KalmanBucy, jx.EKF, jx.OneStepEKF, jx.EKF], ["factored", "full"] * 2 + ["auto"], TRANSFORMS, strict=True)),
+)
+def test_everything_lowers_for_cuda_without_callbacks_or_lapack(kind, form, transforms):
     def f(x, u, t):
         return jnp.sin(x[::-1])
 
-    R, transforms = [[1, 0.2], [0.2, 1]], [each for group in TRANSFORMS for each in group]
+    R = [[1, 0.2], [0.2, 1]]
     if kind is jx.KalmanBucy:
         model, transforms = (
             jx.ContinuousModel(f, identity, 1, R, dt=0.1),

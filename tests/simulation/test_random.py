@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxekf as jx
+from jaxekf.core.random import normal_pair, uniform_pair
 from jaxekf.engine.rewrites.random import threefry
-from jaxekf.simulation.random import normal_pair, uniform_pair
 from tests.support import identity
 
 ALL = 0xFFFFFFFF

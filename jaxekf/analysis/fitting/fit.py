@@ -20,6 +20,7 @@ from jaxekf.drivers.retry import suspect
 from jaxekf.drivers.run import forward, run_one
 from jaxekf.engine import PerRun, Plan, Summed, map_runs
 from jaxekf.filters.base import Filter
+from jaxekf.filters.estimator import checked_prior
 
 _MOST_LISTED = 10
 
@@ -151,12 +152,28 @@ def fit(
     from jaxekf.analysis.fitting.minimize import descend
 
     data, runs = prepare(filter, prior, ys, inputs, times, lengths)
+    prior = checked_prior(filter, prior)
     parameters, dtype = (
         Parameters(filter, prior, free, positive),
         working_dtype(data.prior, data.ys),
     )
-    if any(part.path[0] == "prior" for part in parameters.parts) and data.prior is not prior:
+    if any(part.path[0] == "prior" for part in parameters.parts) and (
+        prior.mean.ndim,
+        prior.cov.ndim,
+    ) != (1, 2):
         raise ValueError("a prior can be fitted only if all runs share it")
+    if filter.draws_noise:
+        raise TypeError(
+            f"the likelihood of {type(filter).__name__} jumps with its noise, so gradients cannot "
+            "maximise it. Fit with EKF or UKF, or compare values with run"
+        )
+    space = getattr(filter.model, "space", None)
+    if (
+        space
+        and not space.is_flat
+        and any(part.path == ("prior", "mean") for part in parameters.parts)
+    ):
+        raise ValueError(f"fit cannot move a mean in {space}. Give a vague prior, and smooth")
     if tolerance is None:
         tolerance = 1e-8 if dtype == np.float64 else 1e-3
     as_setting("tolerance", tolerance, "a positive number", lambda v: v > 0)

@@ -114,6 +114,10 @@ class Carried(Covariance):
         """
         return self, jnp.asarray(False)
 
+    def replaced(self, *parts: Covariance) -> Self:
+        """The sum of the parts in this form, with this one's account of lost digits."""
+        return self.of(combined(*parts))
+
     def plus(self, *noises: Covariance) -> Self:
         return self.mapped(None, *noises)
 
@@ -151,6 +155,10 @@ class Full(Carried):
 
     def scaled(self, factor: StateVector) -> "Full":
         return Full(jnp.outer(factor, factor) * self.entries)
+
+    def replaced(self, *parts: Covariance) -> Self:
+        total = Full.of(parts[0]).plus(*parts[1:]).entries
+        return eqx.tree_at(lambda full: full.entries, self, total)
 
     def times(self, right: Any) -> Any:
         return self.entries @ right

@@ -43,9 +43,14 @@ class Screened(Full):
         elif linear is not None:  # A is never formed, so one direction stands for all
             probe = linalg.safe_sqrt(terms) * np.cos(np.arange(len(terms))).astype(terms.dtype)
             terms = moved.variances + (linear @ probe) ** 2
+        else:
+            terms = moved.variances
         if terms.shape == self.peaks.shape:
             terms = _larger(terms, self.peaks)
         return Screened(moved.entries, terms)
+
+    def replaced(self, *parts: Covariance) -> "Screened":
+        return super().replaced(*parts).plus()
 
     def observe(self, row: StateVector, noise: Scalar, used: Flag) -> Observation:
         seen = super().observe(row, noise, used)

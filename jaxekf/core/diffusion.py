@@ -1,4 +1,4 @@
-"""One interval of a plant in continuous time."""
+"""One interval of a continuous model with its noise, for a plant or a particle."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,8 +12,7 @@ from jaxekf.core.continuous import ContinuousModel
 from jaxekf.core.functions import depends_on
 from jaxekf.core.gradients import by_jacobian
 from jaxekf.core.linearization import value_and_jacobian
-from jaxekf.drivers.timeline import Timeline
-from jaxekf.simulation.roots import root_of
+from jaxekf.core.noise import root_of
 
 # The default steps serve while each spans no more than this many time constants, and while they
 # meet this tolerance on the drift alone. Stored studies rest on those steps, so both are lenient.
@@ -22,10 +21,15 @@ _LONGEST_REFINED = 0.1
 
 
 def diffuse(
-    model: ContinuousModel, x: StateVector, now: Timeline, draw: Callable[[int, Count], Vector]
+    model: ContinuousModel,
+    x: StateVector,
+    u: Any,
+    t: Any,
+    dt: Scalar,
+    draw: Callable[[int, Count], Vector],
 ) -> StateVector:
-    """The state after `now.dt`. `draw(size, substep)` gives a substep's standard noise."""
-    drift, density = model.from_time(now.u, now.t)
+    """The state after `dt`. `draw(size, substep)` gives a substep's standard noise."""
+    drift, density = model.from_time(u, t)
     if model.scheme is None and depends_on(lambda x: density(x, 0).matrix, x):
         raise ValueError(
             'Q depends on x, so the equation has two readings. Give the plant scheme="euler" '
@@ -39,7 +43,7 @@ def diffuse(
         return start, lambda x, elapsed: root_of(model.Q, density(x, elapsed)) @ increment
 
     def plain(x: StateVector, number: Count) -> tuple[StateVector, None]:
-        width = now.dt / model.substeps
+        width = dt / model.substeps
         start, noise = kick(x, number, width)
         first = width * drift(x, start) + noise(x, start)
         if model.scheme == "euler":
@@ -50,8 +54,8 @@ def diffuse(
     end = lax.scan(plain, x, jnp.arange(model.substeps, dtype="int32"))[0]
     if model.control.most_steps is None:
         return end
-    count = _steps_needed(model, x, now)
-    width, refines = now.dt / count, (count > model.substeps) & (count <= model.control.most_steps)
+    count = _steps_needed(model, x, u, t, dt)
+    width, refines = dt / count, (count > model.substeps) & (count <= model.control.most_steps)
 
     def refined(carry: tuple[StateVector, Count]) -> tuple[StateVector, Count]:
         """Runge and Kutta's step, with the noise as a steady push."""
@@ -71,16 +75,16 @@ def diffuse(
     return jnp.where(refines, fine, jnp.where(count <= model.substeps, end, jnp.nan))
 
 
-def _steps_needed(model: ContinuousModel, x: StateVector, now: Timeline) -> Scalar:
+def _steps_needed(model: ContinuousModel, x: StateVector, u: Any, t: Any, dt: Scalar) -> Scalar:
     """Infinite if the drift cannot be followed."""
-    x, now = lax.stop_gradient((x, now))
-    drift, density = model.from_time(now.u, now.t)
-    variances = now.dt * density(x, 0).variances
+    x, u, t, dt = lax.stop_gradient((x, u, t, dt))
+    drift, density = model.from_time(u, t)
+    variances = dt * density(x, 0).variances
     path = model.control._replace(tolerance=_PLAIN_TOLERANCE).integrate(
-        lambda *piece: integration.advance_state(drift, *piece), lambda x: (x, variances), x, now.dt
+        lambda *piece: integration.advance_state(drift, *piece), lambda x: (x, variances), x, dt
     )
     # A path at rest hides how fast the noise decays. The powers of A show it, free of units.
-    A = jnp.abs(value_and_jacobian(lambda x: drift(x, 0), x)[1] * now.dt)
+    A = jnp.abs(value_and_jacobian(lambda x: drift(x, 0), x)[1] * dt)
     A = jnp.where(jnp.isfinite(A), A, 0)
     cycles = ((A @ A) * (A @ A).T).sum(1).max(), ((A @ A) * A.T).sum(1).max()
     rate = jnp.maximum(jnp.sqrt(jnp.sqrt(cycles[0])), jnp.exp(jnp.log(cycles[1]) / 3))

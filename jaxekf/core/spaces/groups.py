@@ -1,0 +1,156 @@
+"""Rotations in space and poses in the plane. A step is taken in the body's own axes.
+
+The closed forms divide 0 by 0 where nothing turns, so there they give way to their series.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxekf.core import angles
+from jaxekf.core.aliases import Scalar
+from jaxekf.core.spaces.base import Point, Space, Tangent
+from jaxekf.engine.elementary import polynomial
+
+_SMALL = 1e-3  # of a square; five terms then reach rounding
+_SINC = (1, -1 / 6, 1 / 120, -1 / 5040, 1 / 362880)
+_COS = (1, -1 / 2, 1 / 24, -1 / 720, 1 / 40320)
+_ARCTAN_OVER = (1, -1 / 3, 1 / 5, -1 / 7, 1 / 9, -1 / 11)
+# A quaternion typed with two decimals is within this of unit length.
+_ROUNDED = 0.01
+
+
+def _even(square: Scalar, exact: Callable[[Scalar], Scalar], series: Sequence[float]) -> Scalar:
+    """A function of the root of `square`, with the right derivatives at 0."""
+    small = square < _SMALL
+    near = polynomial(jnp.where(small, square, 0), series)
+    return jnp.where(small, near, exact(jnp.sqrt(jnp.where(small, 1, square))))
+
+
+def _sinc(square: Scalar) -> Scalar:
+    return _even(square, lambda angle: jnp.sin(angle) / angle, _SINC)
+
+
+def _floats(*values: Any) -> list[Any]:
+    arrays = [*map(jnp.asarray, values)]
+    return [a if jnp.issubdtype(a.dtype, jnp.floating) else a * 1.0 for a in arrays]
+
+
+class Rotation(Space):
+    """A rotation, as a unit quaternion (x, y, z, w) with its scalar last. q and -q are the same.
+
+    A step is a rotation vector in the body's axes, so `plus(q, rate * dt)` follows a gyro.
+
+    >>> turned = Rotation().plus(jnp.array([0.0, 0, 0, 1]), jnp.array([0, 0, jnp.pi / 2]))
+    >>> [round(float(part)) for part in Rotation.rotate(turned, jnp.array([1.0, 0, 0]))]
+    [0, 1, 0]
+    """
+
+    size: ClassVar[int] = 4
+    dim: ClassVar[int] = 3
+
+    @staticmethod
+    def compose(p: Point, q: Point) -> Point:
+        """The product p q: first q, then p."""
+        p, q = _floats(p, q)
+        vector = p[3] * q[:3] + q[3] * p[:3] + jnp.cross(p[:3], q[:3])
+        return jnp.append(vector, p[3] * q[3] - p[:3] @ q[:3])
+
+    @staticmethod
+    def inverse(q: Point) -> Point:
+        """The rotation that undoes `q`."""
+        (q,) = _floats(q)
+        return jnp.append(-q[:3], q[3])
+
+    @staticmethod
+    def rotate(q: Point, vector: Tangent) -> Tangent:
+        """A vector in the body's axes, in the outer axes."""
+        q, vector = _floats(q, vector)
+        across = 2 * jnp.cross(q[:3], vector)
+        return vector + q[3] * across + jnp.cross(q[:3], across)
+
+    def plus(self, x: Point, step: Tangent) -> Point:
+        half = _floats(step)[0] / 2
+        square = half @ half
+        return self.compose(x, jnp.append(_sinc(square) * half, _even(square, jnp.cos, _COS)))
+
+    def minus(self, a: Point, b: Point) -> Tangent:
+        between = self.compose(self.inverse(b), a)
+        between = jnp.where(between[3] < 0, -between, between)
+        vector, scalar = between[:3], between[3]
+        square = vector @ vector
+        small = square < _SMALL * scalar * scalar
+        inverse, length = 1 / jnp.where(small, scalar, 1), jnp.sqrt(jnp.where(small, 1, square))
+        near = inverse * polynomial(square * inverse * inverse, _ARCTAN_OVER)
+        return 2 * jnp.where(small, near, jnp.arctan2(length, scalar) / length) * vector
+
+    def tidy(self, x: Point) -> Point:
+        return x * (1 / jnp.sqrt(x @ x))
+
+    def lift(self, x: Point, step: Tangent) -> Point:
+        return self.compose(x, jnp.append(step / 2, jnp.zeros((), step.dtype)))
+
+    def project(self, x: Point, change: Point) -> Tangent:
+        return self.compose(self.inverse(x * (2 / (x @ x))), change)[:3]
+
+    def carry(self, x: Point, shift: Tangent, step: Tangent) -> Tangent:
+        return super().carry(jnp.array([0, 0, 0, 1], x.dtype), shift, step)  # the same at any x
+
+    def turn(self, step: Tangent) -> Scalar:
+        return step @ step
+
+    def check(self, name: str, points: np.ndarray) -> None:
+        lengths = np.linalg.norm(points, axis=-1)
+        if (wrong := lengths[np.abs(lengths - 1) > _ROUNDED]).size:
+            raise ValueError(
+                f"{name} must be a unit quaternion (x, y, z, w); its length is {wrong[0]:.4g}. No "
+                "rotation at all is [0, 0, 0, 1]"
+            )
+
+
+def _turned(vector: Any, angle: Scalar) -> Any:
+    cosine, sine = jnp.cos(angle), jnp.sin(angle)
+    return jnp.stack([cosine * vector[0] - sine * vector[1], sine * vector[0] + cosine * vector[1]])
+
+
+class Pose2(Space):
+    """A position and a heading in the plane, (x, y, θ).
+
+    A step is (ahead, left, turn) along a circular arc, so `plus(pose, [v * dt, 0, ω * dt])` follows
+    odometry. An error in the heading then bends the position's uncertainty into an arc too.
+    """
+
+    size: ClassVar[int] = 3
+    dim: ClassVar[int] = 3
+
+    @property
+    def angle_indices(self) -> tuple[int, ...]:
+        return (2,)
+
+    def plus(self, x: Point, step: Tangent) -> Point:
+        x, step = _floats(x, step)
+        half = step[2] / 2
+        return x + jnp.append(_turned(_sinc(half * half) * step[:2], x[2] + half), step[2])
+
+    def minus(self, a: Point, b: Point) -> Tangent:
+        a, b = _floats(a, b)
+        change = self.tidy(a - b)
+        half = change[2] / 2
+        return jnp.append(_turned(change[:2] / _sinc(half * half), -b[2] - half), change[2])
+
+    def tidy(self, x: Point) -> Point:
+        return angles.wrap("the heading", x, (2,))
+
+    def lift(self, x: Point, step: Tangent) -> Point:
+        return jnp.append(_turned(step[:2], x[2]), step[2])
+
+    def project(self, x: Point, change: Point) -> Tangent:
+        return jnp.append(_turned(change[:2], -x[2]), change[2])
+
+    def carry(self, x: Point, shift: Tangent, step: Tangent) -> Tangent:
+        return super().carry(jnp.zeros_like(x), shift, step)  # the same at any x
+
+    def step_names(self, names: Sequence[str]) -> tuple[str, ...]:
+        return f"{names[0]}, {names[1]} ahead", f"{names[0]}, {names[1]} left", names[2]

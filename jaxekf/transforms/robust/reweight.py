@@ -1,0 +1,77 @@
+"""What the robust updates share: R is scaled until it agrees with the update that it gives."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from jaxekf.core import linalg, noise
+from jaxekf.core.aliases import Flag, Matrix, Vector
+from jaxekf.core.covariance import Covariance
+from jaxekf.core.gradients import by_jacobian
+from jaxekf.core.update import update, usable_rows
+from jaxekf.transforms.base import Step, Transform
+
+
+class Misfit(NamedTuple):
+    """y - h(x) after an update, in standard deviations of the R that the transform was given."""
+
+    mean: Vector  # 0 where nothing is observed
+    cov: Matrix
+
+    @property
+    def squares(self) -> Vector:
+        """The expected square of each component."""
+        return self.mean**2 + linalg.diagonal(self.cov)
+
+
+class Reweight(Transform):
+    iterations: eqx.AbstractVar[int]
+    changes_noise: ClassVar[bool] = True
+
+    def settle(
+        self, step: Step, first: Vector, wanted: Callable[[Misfit], Vector]
+    ) -> tuple[Vector, Step]:
+        """The factors on R's variances that `wanted` gives back, and the step with that R."""
+        output, observed, innovation = step.output, step.observed, step.innovation
+        R, rows = noise.restricted(output.noise, observed), usable_rows(output, observed)
+        # The search needs only the prediction of y, whatever the number of states.
+        predicted = step.belief.spread.mapped(rows, *output.scatter)
+        direct = replace(output, operator=jnp.eye(len(rows), dtype=rows.dtype), scatter=())
+        scale = linalg.reciprocal(linalg.safe_sqrt(R.variances), observed & (R.variances > 0))
+
+        def refine(carry: Any) -> Any:
+            factors, _, count = carry
+            found = update(
+                predicted, replace(direct, noise=_scaled(R, factors)), innovation, observed
+            )
+            misfit = Misfit(
+                (innovation - found.shift) * scale, found.spread.matrix * jnp.outer(scale, scale)
+            )
+            return jnp.where(scale > 0, wanted(misfit), factors), factors, count + 1
+
+        def moves(carry: Any) -> Flag:
+            factors, before, count = carry
+            changed = jnp.abs(factors - before) > linalg.epsilon(factors) ** 0.6 * factors
+            return changed.any() & (count < self.iterations)
+
+        start = (first, jnp.zeros_like(first), jnp.int32(0))
+        factors = by_jacobian(lambda: lax.while_loop(moves, refine, start)[0])
+        step = step.with_noise_scaled(jnp.sqrt(factors))
+        return factors, step.record("R", step.output.noise.variances)
+
+    @property
+    def keeps_belief(self) -> bool:
+        return True
+
+
+def _scaled(R: Covariance, factors: Vector) -> Covariance:
+    return R.scaled(jnp.sqrt(factors))
+
+
+def largest_factor(like: Vector) -> float:
+    """A factor past which a measurement says nothing, and short of overflow."""
+    return float(jnp.finfo(like.dtype).max) ** 0.75

@@ -24,6 +24,7 @@ from jaxekf.core.functions import explained
 from jaxekf.core.gaussian import Gaussian, check_prior
 from jaxekf.core.gradients import constant_unless
 from jaxekf.core.model import BaseModel
+from jaxekf.core.spaces.base import FLAT, Space
 from jaxekf.core.status import Fault, Status
 from jaxekf.filters.record import Report, StepInfo, Summary
 
@@ -149,6 +150,11 @@ class Estimator(eqx.Module):
 
 def model_of(estimator: Estimator) -> BaseModel | None:
     return estimator.model if isinstance(estimator.model, BaseModel) else None
+
+
+def space_of(estimator: Estimator) -> Space:
+    model = model_of(estimator)
+    return FLAT if model is None else model.states
 
 
 def checked_prior(estimator: Estimator, prior: Gaussian, name: str = "prior") -> Gaussian:

@@ -34,6 +34,8 @@ def estimate(
 ) -> Axes:
     """One state's estimate, with a band of two standard deviations if `cov` was saved.
 
+    A number of a quaternion or of a pose's position has no variance of its own, and so no band.
+
     Args:
         result: of one run.
         truth: `(steps, n)`, or `(steps,)` for this state.
@@ -64,10 +66,13 @@ def estimate(
         )
     if truth is not None:
         ax.plot(x, _series("truth", truth, steps, i), color="black", linewidth=1, label="truth")
-    if result.cov is not None:
-        reach = 2 * np.sqrt(np.maximum(np.asarray(result.cov)[:, i, i], 0))
+    errors = result.error_names or result.state_names
+    has_band = result.cov is not None and result.state_names[i] in errors
+    if has_band:
+        j = i if errors == result.state_names else errors.index(result.state_names[i])
+        reach = 2 * np.sqrt(np.maximum(np.asarray(result.cov)[:, j, j], 0))
         style.band(ax, x, mean - reach, mean + reach, style.colour(place))
-    suffix = "" if result.cov is None else " ± 2σ"
+    suffix = " ± 2σ" * has_band
     ax.plot(x, mean, **style.line(place), label=style.text(label) + suffix, gid="estimate")
     if isinstance(constraint, Bounds):
         levels = [
@@ -91,7 +96,7 @@ def estimate(
 
 def error(replay: Replay, state: int | str = 0, *, ax: Axes | None = None) -> Axes:
     """Each filter's error in one state, along one run of a study."""
-    states = {name: result.state_names for name, result in replay.results.items()}
+    states = {name: result.error_names for name, result in replay.results.items()}
     everyone = tuple(dict.fromkeys(label for own in states.values() for label in own))
     ax, label = style.axes(ax), everyone[column_of(state, everyone) - 1]
     for place, (name, own) in enumerate(states.items()):

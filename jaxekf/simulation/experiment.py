@@ -20,7 +20,16 @@ from jaxekf.core.jaxprs import digest
 from jaxekf.core.model import BaseModel, check_model
 from jaxekf.core.snapshots import Plain
 from jaxekf.drivers.timeline import Timeline, make_timeline
-from jaxekf.filters.estimator import Estimator, as_inputs, as_key, check_estimator, clock, model_of
+from jaxekf.filters.estimator import (
+    Estimator,
+    as_inputs,
+    as_key,
+    check_estimator,
+    checked_prior,
+    clock,
+    model_of,
+    space_of,
+)
 from jaxekf.simulation import options
 from jaxekf.simulation.options import as_plain_or_drawn, is_drawn, of_filter, optional
 from jaxekf.simulation.sensors import Dropout, as_input_noise
@@ -154,19 +163,18 @@ class Experiment(eqx.Module):
         self.control = optional(as_function, "control", control, "estimate, u, t")
         self.metrics = optional(options.as_metrics, "metrics", metrics) or None
         self.metric_names = tuple(self.metrics or ())
+        self.facts = _learn_facts(self)
         sizes = self.sizes
         self.scored = tuple(range(max(sizes))) if scored is None else as_indices("scored", scored)
         if not self.scored or not all(0 <= index < max(sizes) for index in self.scored):
             raise ValueError(f"scored must list states from 0 to {max(sizes) - 1}; got {scored}")
         if min(self.scored) >= min(sizes):
             raise ValueError(f"scored is {scored}, and a filter has only {min(sizes)} states")
-        self.facts = _learn_facts(self)
 
     @property
     def sizes(self) -> list[int]:
-        """The number of states of each prior."""
-        priors = self.prior.values() if isinstance(self.prior, Mapping) else [self.prior]
-        return [len(prior.mean) for prior in priors]
+        """The number of components of each filter's error, or without filters of the plant's."""
+        return [*map(len, self.facts.states.columns)] or [len(self.facts.states.names)]
 
     @property
     def density(self) -> bool:
@@ -205,11 +213,19 @@ class Experiment(eqx.Module):
             raise ValueError(f"{purpose} cannot honour {' or '.join(used)}")
         return self
 
+    def in_flat_spaces(self, purpose: str) -> Self:
+        """The experiment, or an error if `purpose` would have to work in a curved space."""
+        models = [self.plant, *(model_of(f) for f in self.filters if isinstance(f, Estimator))]
+        for model in (model for model in models if isinstance(model, BaseModel)):
+            if curved := [space for space in (model.states, model.outputs) if not space.is_flat]:
+                raise ValueError(f"{purpose} cannot honour the space {curved[0]}; use a study")
+        return self
+
     def about_plant(self, purpose: str, *settings: str) -> Self:
         """`without`, for an analysis of one known plant under known inputs, from one prior."""
         if isinstance(self.prior, Mapping):
             raise ValueError(f"{purpose} cannot honour a prior for each filter; pass one prior")
-        return self.without(purpose, "vary", "truth", "control", *settings)
+        return self.without(purpose, "vary", "truth", "control", *settings).in_flat_spaces(purpose)
 
     def in_working_type(self) -> Self:
         return cast(self, self.dtype)
@@ -322,23 +338,28 @@ def _facts_of(experiment: Experiment, drawn: Mapping[str, Any]) -> Facts:
     plant, n, offset = experiment.plant, len(experiment.true_mean), experiment.initial_error
     estimated = []
     for name, filter in zip(experiment.names, experiment.filters, strict=True):
-        size = len(of_filter(experiment.prior, name).mean)
+        size = len(checked_prior(filter, of_filter(experiment.prior, name)).mean)
         model = model_of(filter)
         labels = model.names(size) if model is not None and model.state_names else ()
-        estimated.append(Estimated(name, size, labels, of_filter(experiment.truth, name)))
+        estimated.append(
+            Estimated(name, size, labels, of_filter(experiment.truth, name), space_of(filter))
+        )
         filter.check_sizes(size, experiment.steps)
         _check_timing(experiment, name, filter)
     alone = isinstance(experiment.prior, Gaussian) and experiment.truth is None
-    for one in estimated or [Estimated("", experiment.sizes[0], (), None)] * alone:
+    lone = [Estimated("", len(experiment.prior.mean), (), None, plant.states)] if alone else []
+    for one in estimated or lone:
         if one.truth is None and one.size != n:
             raise ValueError(
                 f"x0 has shape {(n,)}; expected ({one.size},), like the prior's mean. If the plant "
                 "has other states than a filter, pass truth=."
             )
-        if offset is not None and offset.shape not in ((), (one.size,)):
-            raise ValueError(
-                f"initial_error has shape {offset.shape}; expected () or ({one.size},)"
-            )
+        if offset is not None and offset.shape not in ((), (dim := one.space.dim or one.size,)):
+            raise ValueError(f"initial_error has shape {offset.shape}; expected () or ({dim},)")
+    if isinstance(experiment.start, Gaussian):
+        plant.checked_prior(experiment.start, "prior" if experiment.x0 is None else "x0")
+    else:
+        plant.checked_point("x0", experiment.start)
     densities = {filter.reads_density for filter in experiment.filters}
     if len(densities) > 1:
         raise ValueError(
@@ -350,7 +371,7 @@ def _facts_of(experiment: Experiment, drawn: Mapping[str, Any]) -> Facts:
     borrowed = (one.labels for one in estimated if one.labels and one.truth is None)
     names = plant.names(n) if plant.state_names else next(borrowed, plant.names(n))
     parameters = tuple((name, value.shape) for name, value in drawn.items())
-    return Facts(arrange(names, plant.state_angles, estimated), n, any(densities), parameters)
+    return Facts(arrange(names, plant.states, estimated), n, any(densities), parameters)
 
 
 def _check_timing(experiment: Experiment, name: str, filter: Estimator) -> None:

@@ -16,7 +16,7 @@ from jaxekf.core.functions import call, call_for_vector
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.noise import root_of
 from jaxekf.drivers.timeline import Timeline
-from jaxekf.filters.estimator import clock, model_of
+from jaxekf.filters.estimator import checked_prior, clock, space_of
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.options import of_filter
 from jaxekf.simulation.random import Calm, Noise, Purpose, Stream
@@ -47,13 +47,13 @@ class Plant(NamedTuple):
         return self._replace(experiment=self.experiment.with_parts(filters=quick))
 
     def first_state(self) -> StateVector:
-        start = self.experiment.start
+        model, start = self.experiment.plant, self.experiment.start
         if not isinstance(start, Gaussian) or isinstance(self.noise, Calm):
-            return self.experiment.true_mean
-        drawn = self.noise.draw(Purpose.INITIAL_STATE, 0, len(start.mean), start.mean.dtype)
-        return self.experiment.plant.wrap_state(
-            start.mean + Full.symmetrised(start.cov).root() @ drawn
-        )
+            return model.checked_point("x0", self.experiment.true_mean)
+        start = model.checked_prior(start)
+        drawn = self.noise.draw(Purpose.INITIAL_STATE, 0, len(start.cov), start.mean.dtype)
+        step = Full.symmetrised(start.cov).root() @ drawn
+        return model.wrap_state(model.states.plus(start.mean, step))
 
     def true_state(self, place: int, x: StateVector) -> StateVector:
         """The plant's state in the terms of the filter at this place."""
@@ -61,21 +61,25 @@ class Plant(NamedTuple):
         return x if truth is None else call_for_vector("truth", truth, x)
 
     def error(self, place: int, estimate: StateVector, x: StateVector) -> StateVector:
-        """The estimate minus the truth, with the plant's and the filter's angles wrapped."""
-        model = model_of(self.experiment.filters[place])
-        wrapped = self.experiment.facts.states.angles
-        error = angles.wrap("state_angles", estimate - self.true_state(place, x), wrapped[place])
-        return error if model is None else model.wrap_state(error)
+        """The estimate minus the truth, in the filter's space and with the plant's angles."""
+        space, true = space_of(self.experiment.filters[place]), self.true_state(place, x)
+        if not space.is_flat:  # a step at the estimate, as its covariance has them
+            return -space.minus(true, estimate)
+        wrapped = self.experiment.facts.states.angles[place]
+        return space.tidy(angles.wrap("state_angles", estimate - true, wrapped))
 
     def filter_prior(self, place: int) -> Gaussian:
         offset = self.experiment.initial_error
-        prior = of_filter(self.experiment.prior, self.experiment.names[place])
+        filter, name = self.experiment.filters[place], self.experiment.names[place]
+        prior = checked_prior(filter, of_filter(self.experiment.prior, name))
         if offset is None:
             return prior
         if offset.ndim == 0:
             direction = self.noise.draw(Purpose.INITIAL_ERROR, 0, len(prior.cov), offset.dtype)
             offset = offset * direction / jnp.sqrt(direction @ direction)
-        return Gaussian(self.true_state(place, self.first_state()) + offset, prior.cov)
+        return Gaussian(
+            space_of(filter).plus(self.true_state(place, self.first_state()), offset), prior.cov
+        )
 
     def clock(self, index: Count, now: Timeline) -> Timeline:
         return Timeline(now.u, *clock(self.experiment.plant, index, now.t, now.dt))
@@ -108,7 +112,8 @@ class Plant(NamedTuple):
         error = root @ self._draw(Purpose.MEASUREMENT, index, root.shape[1])
         if self.density:
             error = error * linalg.safe_sqrt(linalg.reciprocal(dt, dt > 0))
-        return jnp.where(says_something, model.wrap_measurement(output.value + error), jnp.nan)
+        y = model.outputs.plus(output.value, jnp.where(says_something, error, jnp.nan))
+        return model.wrap_measurement(y)
 
     def measure_input(self, u: Any, index: Count) -> Any:
         """The input as the filters get it."""

@@ -93,5 +93,7 @@ def replay(experiment: Experiment, noise: Noise) -> Replay:
     states = experiment.facts.states
     for name, columns in zip(experiment.names, states.columns, strict=True):
         labels = tuple(states.names[column] for column in columns)
-        parts["results"][name] = replace(parts["results"][name], state_names=labels)
+        result = parts["results"][name]
+        own = labels if result.state_names == result.error_names else result.state_names
+        parts["results"][name] = replace(result, state_names=own, error_names=labels)
     return Replay(**parts, drawn={name: drawn[name] for name, _ in experiment.facts.parameters})

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxekf.core.arrays import is_traced
 from jaxekf.core.functions import call_for_vector
+from jaxekf.core.spaces import Space
 
 
 class Estimated(NamedTuple):
@@ -18,12 +19,15 @@ class Estimated(NamedTuple):
     size: int
     labels: tuple[str, ...]  # its model's state_names, if any
     truth: Callable[..., Any] | None
+    space: Space
 
 
 class States(NamedTuple):
     names: tuple[str, ...]  # of all states that any filter estimates
     columns: tuple[tuple[int, ...], ...]  # for each filter, its states' places among those
     angles: tuple[tuple[int, ...], ...]  # for each filter, its states that are the plant's angles
+    # For each state, the first that is the same quantity, though perhaps in another space's axes.
+    origins: tuple[int, ...]
 
 
 def _values(filter: Estimated, probes: np.ndarray) -> np.ndarray:
@@ -49,31 +53,47 @@ def _find(row: np.ndarray, rows: Any, taken: Sequence[int] = ()) -> int | None:
     return next((i for i in same if i not in taken), None)
 
 
-def arrange(
-    plant_names: tuple[str, ...], plant_angles: Sequence[int], filters: Sequence[Estimated]
-) -> States:
-    """Two filters share a state if `truth` gives it the same value, whatever they call it."""
+def arrange(plant_names: tuple[str, ...], plant: Space, filters: Sequence[Estimated]) -> States:
+    """Two filters share a state if `truth` gives it the same value, whatever they call it.
+
+    In a space, the states are the components of an error, and only the same kind is shared.
+    """
     n = len(plant_names)
-    angles = tuple(index % n if index < 0 else index for index in plant_angles)
-    if all(filter.truth is None for filter in filters):
-        return States(plant_names, (tuple(range(n)),) * len(filters), (angles,) * len(filters))
+    angles = tuple(plant.leading(n)[index] for index in plant.angle_indices)
+    if all(filter.truth is None and _alike(filter.space, plant) for filter in filters):
+        names = plant.step_names(plant_names)
+        every = tuple(range(len(names)))
+        return States(names, (every,) * len(filters), (angles,) * len(filters), every)
     probes = np.random.default_rng(0).uniform(0.1, 1, (2, n))
     rows: list[np.ndarray] = []
-    names: list[str] = []
+    kinds: list[str] = []
+    found: list[str] = []
     columns, wrapped = [], []
     for filter in filters:
         own: list[int] = []
-        values = _values(filter, probes)
+        values, space = _values(filter, probes), filter.space
         sources = [_find(row, probes.T) for row in values]
-        for index, (row, source) in enumerate(zip(values, sources, strict=True)):
-            place = _find(row, rows, own)
+        labels = [
+            f"x{i}" if source is None else plant_names[source] for i, source in enumerate(sources)
+        ]
+        labels = [*filter.labels] if filter.labels and filter.truth else labels
+        for index, name in zip(space.leading(filter.size), space.step_names(labels), strict=True):
+            kind = "" if name == labels[index] else name.replace(labels[index], "") or name
+            others = [place for place, other in enumerate(kinds) if other != kind]
+            place = _find(values[index], rows, [*own, *others])
             if place is None:
-                name = f"x{index}" if source is None else plant_names[source]
-                name = filter.labels[index] if filter.labels and filter.truth else name
-                while name in names:
+                while name in found:
                     name = f"{name} of {filter.name}"
-                place, rows, names = len(rows), [*rows, row], [*names, name]
+                place, rows = len(rows), [*rows, values[index]]
+                found, kinds = [*found, name], [*kinds, kind]
             own.append(place)
         columns.append(tuple(own))
         wrapped.append(tuple(index for index, source in enumerate(sources) if source in angles))
-    return States(tuple(names), tuple(columns), tuple(wrapped))
+    firsts = (_find(row, rows) for row in rows)
+    origins = tuple(place if first is None else first for place, first in enumerate(firsts))
+    return States(tuple(found), tuple(columns), tuple(wrapped), origins)
+
+
+def _alike(first: Space, second: Space) -> bool:
+    same = jax.tree.structure(first) == jax.tree.structure(second)
+    return same or (first.is_flat and second.is_flat)

@@ -4,10 +4,13 @@ from collections.abc import Callable
 from functools import partial
 
 from jaxekf.simulation.experiment import Experiment
+from jaxekf.systems.attitude import attitude
 from jaxekf.systems.drug import drug
-from jaxekf.systems.lotka_volterra import lotka_volterra
 from jaxekf.systems.growth import growth
+from jaxekf.systems.localisation import localisation
+from jaxekf.systems.lotka_volterra import lotka_volterra
 from jaxekf.systems.manoeuvre import manoeuvre
+from jaxekf.systems.navigation import navigation
 from jaxekf.systems.oscillator import oscillator
 from jaxekf.systems.pendulum import pendulum
 from jaxekf.systems.phase_tracker import phase_tracker
@@ -34,12 +37,20 @@ BY_NAME: dict[str, Callable[[], Experiment]] = {
     "oscillator-continuous-far": partial(oscillator, "far", continuous=True),
     "growth": growth,
     "manoeuvre": manoeuvre,
+    "attitude": attitude,
+    "navigation": navigation,
+    "localisation": localisation,
 }
 
-__all__ = ["growth", "manoeuvre",
+__all__ = [
     "BY_NAME",
+    "attitude",
     "drug",
+    "growth",
+    "localisation",
     "lotka_volterra",
+    "manoeuvre",
+    "navigation",
     "oscillator",
     "pendulum",
     "phase_tracker",

@@ -203,7 +203,14 @@ TRANSFORMS = [
 
 @pytest.mark.parametrize(
     ("kind", "form", "transforms"),
-    list(zip([jx.UKF, jx.KalmanBucy, jx.EKF, jx.OneStepEKF, jx.EKF], ["factored", "full"] * 2 + ["auto"], TRANSFORMS, strict=True)),
+    list(
+        zip(
+            [jx.UKF, jx.KalmanBucy, jx.EKF, jx.OneStepEKF, jx.EKF],
+            ["factored", "full"] * 2 + ["auto"],
+            TRANSFORMS,
+            strict=True,
+        )
+    ),
 )
 def test_everything_lowers_for_cuda_without_callbacks_or_lapack(kind, form, transforms):
     def f(x, u, t):

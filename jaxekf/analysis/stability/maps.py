@@ -35,10 +35,9 @@ def _as_direction(direction: Any, experiment: Experiment) -> Any:
     if direction is None:
         return 1
     vector = np.asarray(as_finite("direction", direction, 1), experiment.dtype)
-    if vector.shape != experiment.prior.mean.shape or not vector.any():
+    if vector.shape != (experiment.sizes[0],) or not vector.any():
         raise ValueError(
-            f"direction must be a nonzero vector of shape {experiment.prior.mean.shape}; got "
-            f"{vector}"
+            f"direction must be a nonzero vector of shape ({experiment.sizes[0]},); got {vector}"
         )
     return vector / np.linalg.norm(vector)
 

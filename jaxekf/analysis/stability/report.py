@@ -244,7 +244,7 @@ def stability(
             holds every estimate, widened by the radius.
     """
     experiment = as_experiment(plant, filter, prior, settings).with_one_filter("stability")
-    warn_if_narrowed(experiment.without("stability", *_NOT_COVERED))
+    warn_if_narrowed(experiment.without("stability", *_NOT_COVERED).in_flat_spaces("stability"))
     (filter,), n = experiment.filters, len(experiment.prior.mean)
     if not isinstance(filter, Filter):
         raise TypeError(

@@ -80,6 +80,10 @@ class Space(eqx.Module):
         same = self.size == self.dim
         return tuple(names) if same else tuple(f"δ{name}" for name in names[: self.dim])
 
+    def leading(self, size: int) -> tuple[int, ...]:
+        """For each component of a step, the number of the point that it is named after."""
+        return tuple(range(self.dim or size))
+
     def check(self, name: str, points: np.ndarray) -> None:
         """Raise unless they are points of the space, but for rounding."""
 
@@ -254,7 +258,12 @@ class Product(Space):
         return jnp.concatenate([part.whole(known[p]) for part, p, _ in self._places()])
 
     def step_names(self, names: Sequence[str]) -> tuple[str, ...]:
-        return tuple(name for part, p, _ in self._places() for name in part.step_names(names[p]))
+        found = [name for part, p, _ in self._places() for name in part.step_names(names[p])]
+        pairs = zip(found, self.leading(self.size), strict=True)
+        return tuple(f"{name} ({names[i]})" if found.count(name) > 1 else name for name, i in pairs)
+
+    def leading(self, size: int) -> tuple[int, ...]:
+        return tuple(p.start + i for part, p, _ in self._places() for i in part.leading(part.size))
 
     def check(self, name: str, points: np.ndarray) -> None:
         for part, p, _ in self._places():

@@ -153,4 +153,4 @@ class Pose2(Space):
         return super().carry(jnp.zeros_like(x), shift, step)  # the same at any x
 
     def step_names(self, names: Sequence[str]) -> tuple[str, ...]:
-        return f"{names[0]}, {names[1]} ahead", f"{names[0]}, {names[1]} left", names[2]
+        return "ahead", "left", names[2]

@@ -160,11 +160,13 @@ def _paired_errors(experiment: Experiment, scores: dict[int, _Scores]) -> np.nda
     columns, sides = experiment.facts.states.columns, []
     scored = [{columns[i][k] for k in experiment.scored if k < len(columns[i])} for i in scores]
     shared = sorted(scored[0] & scored[1])
+    origins = [{experiment.facts.states.origins[column] for column in own} for own in scored]
+    alike = origins[0] == origins[1]
     for i, (_, rms, _) in scores.items():
         rows = np.full((len(experiment.state_names), rms.shape[1]), np.nan)
         rows[list(columns[i])] = rms[1:]
-        norm = rms[0] if scored[0] == scored[1] else np.sqrt((rows[shared] ** 2).sum(0))
-        sides.append(np.vstack([norm if shared else norm * np.nan, rows]))
+        norm = rms[0] if alike else np.sqrt((rows[shared] ** 2).sum(0))
+        sides.append(np.vstack([norm if shared or alike else norm * np.nan, rows]))
     return sides[0] - sides[1]
 
 

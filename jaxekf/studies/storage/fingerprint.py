@@ -89,6 +89,7 @@ def _functions_at(plant: Plant, distance: Any, index: Any, now: Timeline) -> dic
 
     def point(start: Any) -> PlantStep:
         mean, std = (start.mean, start.std) if isinstance(start, Gaussian) else (start, 1)
+        std = std if jnp.shape(std) == mean.shape else jnp.max(std)  # a space has fewer
         pattern = jnp.cos(1.0 + jnp.arange(len(mean))).astype(mean.dtype)
         x = mean + distance * (pattern * (std + jnp.abs(mean) / 10))
         return PlantStep(x, x, index, now, jnp.asarray(False), plant)

@@ -24,6 +24,11 @@ _INTERNAL = {
     ),
     *("linearize_output", "linearize_transition", "transition", "disturbed", "from_time"),
     *("transitions", "motion", "control", "measurement_noise", "constant_noises_are_valid"),
+    *("take_in", "move_on", "settle", "joined", "for_errors_of", "in_flat_spaces"),
+    *("error_names", "states", "outputs", "dim", "measurement_dim", "present", "residual"),
+    *("checked_point", "checked_prior", "away_from", "lift", "project", "carry", "transport"),
+    *("turn", "whole", "step_names", "leading", "check", "dim_for", "is_like", "is_flat"),
+    *("angle_indices", "tidy", "size"),
     *("quick", "in_factored_form", "check_sizes", "draws_noise", "labelled"),
 }
 
@@ -107,7 +112,12 @@ def reference() -> str:
             "plots",
         )
     }
-    for prefix, module in (("", jx), ("systems.", jx.systems), ("plots.", jx.plots)):
+    for prefix, module in (
+        ("", jx),
+        ("systems.", jx.systems),
+        ("plots.", jx.plots),
+        ("spaces.", jx.spaces),
+    ):
         for name in module.__all__:
             item = getattr(module, name)
             if inspect.isclass(item) or inspect.isfunction(item):

@@ -88,7 +88,7 @@ def _kernel(record: Record) -> _Kernel:
         lower[n:, :n],
         Factored(lower[n:, n:], left[n:]),
         record.A,
-        sum(noise.variances for noise in transition.noises),
+        combined(*transition.noises).variances,
         transition.is_indefinite(filtered.spread.mapped(transition.operator).variances),
     )
 
@@ -149,7 +149,7 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
 
     first = jax.tree.map(lambda part: part[0], kernels)
     items = (jnp.arange(steps), data.ys, data.timeline, kernels)
-    start = (unmoved(first), first.noise, status)
+    start: Any = (unmoved(first), first.noise, status)
     (*_, status), shown = lax.scan(step, start, items, reverse=True)
     return assemble(filter, save, status, total, final, saved | shown)
 

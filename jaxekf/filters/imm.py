@@ -191,7 +191,7 @@ def _check_alike(filters: Sequence[Filter]) -> None:
     if len({isinstance(filter.model, ContinuousModel) for filter in filters}) > 1:
         raise TypeError("the modes must be all continuous or all discrete")
     spaces = [(filter.model.states, filter.model.outputs) for filter in filters]
-    if any(jax.tree.structure(space) != jax.tree.structure(spaces[0]) for space in spaces):
+    if any(not a.is_like(b) for pair in spaces for a, b in zip(pair, spaces[0], strict=True)):
         raise ValueError("the modes' models must have the same angles and spaces")
     if filters[0].predicts and not spaces[0][0].is_flat:
         raise TypeError(f"an IMM of OneStepEKF cannot mix in {spaces[0][0]}. Use EKF")

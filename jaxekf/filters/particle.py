@@ -179,7 +179,7 @@ class ParticleFilter(BuiltIn):
             state.particles,
             state.log_weights,
         )
-        inputs, log_mass = Inputs.of(self.model, particles[0], u, t), 0.0
+        inputs, log_mass = Inputs.of(self.model, particles[0], u, t), jnp.zeros((), logs.dtype)
         # A particle outside the domain of f or h drops out, like one that breaks a constraint.
         logs = jnp.where(jnp.isfinite(particles.sum(1)), logs, -jnp.inf)
         alive = (logs > -jnp.inf).any()

@@ -95,5 +95,4 @@ def arrange(plant_names: tuple[str, ...], plant: Space, filters: Sequence[Estima
 
 
 def _alike(first: Space, second: Space) -> bool:
-    same = jax.tree.structure(first) == jax.tree.structure(second)
-    return same or (first.is_flat and second.is_flat)
+    return first.is_like(second) or (first.is_flat and second.is_flat)

@@ -75,7 +75,9 @@ def test_a_million_steps_in_float32_keep_the_norm(float32):
         return ROTATION.plus(x, jnp.array([0.3, -0.2, 0.1]))
 
     model = jx.Model(spin, lambda x, u, t: x[:1], 1e-9, 1, space=ROTATION)
-    out = jx.run(jx.EKF(model), jx.Gaussian([0, 0, 0, 1], 1), np.full(10**6, np.nan, "float32"), save="mean")
+    out = jx.run(
+        jx.EKF(model), jx.Gaussian([0, 0, 0, 1], 1), np.full(10**6, np.nan, "float32"), save="mean"
+    )
     assert out.mean.dtype == "float32"
     close(np.linalg.norm(out.mean, axis=1), np.ones(10**6), 3e-7)
 

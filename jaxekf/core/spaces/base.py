@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -25,8 +25,9 @@ class Space(eqx.Module):
     Means are points. Errors, P and Q are of steps, which lie in the tangent space at the mean.
     """
 
-    size: eqx.AbstractVar[Any]
-    dim: eqx.AbstractVar[Any]
+    if TYPE_CHECKING:  # each kind has them as fields, constants or properties
+
+        def __getattr__(self, name: str) -> Any: ...
 
     @abc.abstractmethod
     def plus(self, x: Point, step: Tangent) -> Point:
@@ -93,6 +94,9 @@ class Space(eqx.Module):
             raise ValueError(f"{name} has {size} components, but a point of {self} has {self.size}")
         return size if self.dim is None else self.dim
 
+    def is_like(self, other: "Space") -> bool:
+        return jax.tree.flatten(self)[1:] == jax.tree.flatten(other)[1:]
+
     def __str__(self) -> str:
         return type(self).__name__
 
@@ -116,7 +120,7 @@ class Vector(Space):
             self.angles = tuple(index % self.size for index in self.angles)
 
     @property
-    def dim(self) -> int | None:  # type: ignore[override]
+    def dim(self) -> int | None:
         return self.size
 
     @property
@@ -210,11 +214,11 @@ class Product(Space):
         self.parts = parts
 
     @property
-    def size(self) -> int:  # type: ignore[override]
+    def size(self) -> int:
         return sum(part.size for part in self.parts)
 
     @property
-    def dim(self) -> int:  # type: ignore[override]
+    def dim(self) -> int:
         return sum(part.dim for part in self.parts)
 
     @property

@@ -13,6 +13,7 @@ import numpy as np
 
 import jaxekf as jx
 from benchmarks import problems
+from jaxekf.cli.doctor import SYSTEMS
 from jaxekf.core.tables import Table
 from jaxekf.engine import dispatch
 from jaxekf.engine.cuda.kernel import Entry
@@ -39,7 +40,7 @@ def assemble(entry: Entry, architecture: str = "sm_80") -> Assembled:
 
 
 def instructions_in_a_step(entry: Entry) -> int:
-    """Of PTX, in the longest loop. Inner loops and rare branches count once."""
+    """Of PTX, in the time loop. Inner loops and rare branches count once."""
     lines = [line.strip() for line in entry.ptx.splitlines()]
     lines = [line for line in lines if line.startswith("$L") or line.endswith(";")]
     labels = {line.split(":")[0]: at for at, line in enumerate(lines) if line.startswith("$L")}
@@ -71,24 +72,22 @@ def works() -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "drug filter, adaptive fading and bounds", filtering(problems.drug(), *bounded)
     yield "radar filter", filtering(problems.radar())
     yield "Lorenz-96 filter, n = 12", filtering(problems.lorenz(12))
-    yield "drug study, 1 filter", study(jx.systems.drug(), "plain")
-    for (
-        name
-    ) in "drug lotka-volterra vehicle pendulum reactor oscillator oscillator-continuous".split():  # noqa: SIM905
+    for name in (*SYSTEMS, "oscillator-continuous"):
         experiment = jx.systems.BY_NAME[name]()
-        count = len(experiment.filters)
-        yield f"{name} study, {count} filter{'s' * (count > 1)}", study(experiment)
+        yield f"{name} study", study(experiment, experiment.names[0])
+
+
+def row(name: str, work: Callable[[], Any]) -> list[str]:
+    tiler = tiler_of(work)
+    kernel, tiles = tiler.kernel, -(-RUNS // tiler.lanes(RUNS))
+    launches = tiles * sum(map(bool, (kernel.shared, kernel.runs, kernel.totals)))
+    figures = (launches, *assemble(kernel.runs), instructions_in_a_step(kernel.runs))
+    return [name, *(f"{figure:,}" for figure in figures)]
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    rows = []
-    for name, work in works():
-        tiler = tiler_of(work)
-        kernel, tiles = tiler.kernel, -(-RUNS // tiler.lanes(RUNS))
-        launches = tiles * sum(map(bool, (kernel.shared, kernel.runs, kernel.totals)))
-        figures = (launches, *assemble(kernel.runs), instructions_in_a_step(kernel.runs))
-        rows.append([name, *(f"{figure:,}" for figure in figures)])
+    rows = [row(*each) for each in works()]
     header = ["work", "launches", "registers", "bytes spilled", "instructions a step"]
     print(Table(f"{RUNS:,} runs in float64, assembled for sm_80", header, rows).markdown())
 

@@ -1,6 +1,6 @@
 """Do `tail_probability`'s intervals cover exact values, and what do they cost?
 
-python -m benchmarks.tails coverage [--seeds 100] [--first 0] [--case NAME]
+python -m benchmarks.tails coverage [--seeds 100] [--first 0] [--precision 0.25] [--case NAME]
 python -m benchmarks.tails speed
 python -m benchmarks.tails papers [--case SYSTEM]
 
@@ -52,12 +52,12 @@ def solve(case: Case, seed: int, precision: float = 0.25) -> jx.Tail:
         )["EKF"]
 
 
-def coverage(names: Sequence[str], seeds: range) -> Table:
+def coverage(names: Sequence[str], seeds: range, precision: float) -> Table:
     rows = []
     for name, case in cases().items():
         if names and name not in names:
             continue
-        tails = [solve(case, seed) for seed in seeds]
+        tails = [solve(case, seed, precision) for seed in seeds]
         # An answer without an interval covers nothing here.
         covered = sum(0 < tail.low <= case.exact <= tail.high for tail in tails)
         ratio, work = np.mean([(tail.value / case.exact, tail.work) for tail in tails], axis=0)
@@ -81,20 +81,20 @@ def speed() -> Table:
 
 # By system: the states that are scored, and a threshold far out in each filter's tail.
 _PAPERS = {
-    "drug-violated": ([2, 3], {"plain": 2.32, "W = I": 0.5, "W = inv(P)": 1.08}),
+    "drug-violated": ([2, 3], {"plain": 2.03, "W = I": 0.505, "W = inv(P)": 0.97}),
     "lotka-volterra": ([0, 1], {"EKF": 18, "fading": 18}),
 }
 
 
 def papers(names: Sequence[str]) -> Table:
     """What projection and fading do to the far tail, in the papers' own systems."""
-    rows, odds = [], (1e-1, 1e-3, 1e-6, 1e-9)
+    rows, odds = [], (1e-1, 1e-3, 1e-6)
     for system in names or _PAPERS:
         scored, thresholds = _PAPERS[system]
         whole = jx.systems.BY_NAME[system]()
         for name, filter in zip(whole.names, whole.filters, strict=True):
             alone = whole.replace(filters={"EKF": filter}, steps=101, scored=scored)
-            tail = solve(Case(alone, thresholds[name], "last", math.nan), 0, precision=1)
+            tail = solve(Case(alone, thresholds[name], "last", math.nan), 0, precision=1.3)
             known = tail.curve.low > 0
 
             def level(p: float, curve: np.ndarray, at: np.ndarray = tail.thresholds[known]) -> str:
@@ -116,11 +116,13 @@ def main() -> None:
     parser.add_argument("what", choices=["coverage", "speed", "papers"])
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--precision", type=float, default=0.25)
     parser.add_argument("--case", action="append", default=[])
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     if options.what == "coverage":
-        print(coverage(options.case, range(options.first, options.first + options.seeds)).text())
+        seeds = range(options.first, options.first + options.seeds)
+        print(coverage(options.case, seeds, options.precision).text())
     else:
         print((speed() if options.what == "speed" else papers(options.case)).text())
 

@@ -15,3 +15,5 @@ if __name__ == "__main__":
     sizes = {"errors": np.geomspace(0.03, 5, 16), "noises": np.geomspace(1e-3, 10, 12)}
     result = jx.stability_map(jx.systems.oscillator(), **sizes, runs=256)
     jx.plots.stability_map(result).figure.savefig(images / "stability-map.png", dpi=110)
+    slips = jx.tail_probability(jx.systems.phase_tracker(0.5), np.pi)["EKF"]
+    jx.plots.failure(slips.most_likely()).figure.savefig(images / "failure.png", dpi=110)

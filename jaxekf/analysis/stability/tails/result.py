@@ -17,11 +17,13 @@ from jaxekf.studies.statistics.intervals import Estimate
 
 # Replicas of unequal size count as (Σp)² / Σp². With fewer, a few of them decide the mean.
 _FEWEST_EFFECTIVE = 11
+# Replicas are skewed and the work stops once they look steady, which flatters Student's interval.
+_WIDENING = 1.2
 
 
 @np.errstate(all="ignore")
 def of_replicas(values: np.ndarray, confidence: float, strict: bool = True) -> Estimate:
-    """The mean over the first axis, with Student's interval on its logarithm.
+    """The mean over the first axis, with a widened Student's interval on its logarithm.
 
     If `strict`, the interval is 0 to 1 where a few replicas decide the mean.
     """
@@ -31,7 +33,7 @@ def of_replicas(values: np.ndarray, confidence: float, strict: bool = True) -> E
         scatter / (count * (count - 1))
     )
     # Replicas that all agree, as for a certain event, have still seen only so many runs.
-    reach = np.maximum(reach, -np.log((1 - confidence) / 2) / np.float64(count * CHAINS * LENGTH))
+    reach = np.maximum(_WIDENING * reach, -np.log((1 - confidence) / 2) / np.float64(count * CHAINS * LENGTH))
     known = count / (1 + scatter / count) >= (_FEWEST_EFFECTIVE if strict else 0)
     known &= np.isfinite(reach)
     low, high = mean * np.exp(-reach), np.minimum(mean * np.exp(reach), 1)

@@ -33,7 +33,9 @@ def of_replicas(values: np.ndarray, confidence: float, strict: bool = True) -> E
         scatter / (count * (count - 1))
     )
     # Replicas that all agree, as for a certain event, have still seen only so many runs.
-    reach = np.maximum(_WIDENING * reach, -np.log((1 - confidence) / 2) / np.float64(count * CHAINS * LENGTH))
+    reach = np.maximum(
+        _WIDENING * reach, -np.log((1 - confidence) / 2) / np.float64(count * CHAINS * LENGTH)
+    )
     known = count / (1 + scatter / count) >= (_FEWEST_EFFECTIVE if strict else 0)
     known &= np.isfinite(reach)
     low, high = mean * np.exp(-reach), np.minimum(mean * np.exp(reach), 1)

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
-from jax.sharding import AbstractMesh
+from jax.sharding import AbstractMesh, AxisType
 
 from jaxekf.engine import explain, memory, trust, waiting
 from jaxekf.engine.batches.chunks import at_once, in_chunks
@@ -193,7 +193,8 @@ def _across(tiler: CudaTiler, device_count: int, runs: int | None, *args: Any) -
     if device_count == 1 or runs is None or runs == 1:
         return tiler.on_one_device(runs, *args)
     # XLA cannot split a kernel of ours by itself, and would give every device all the runs.
-    return tiler.on_all_devices(AbstractMesh((device_count,), ("runs",)), runs, *args)
+    mesh = AbstractMesh((device_count,), ("runs",), (AxisType.Auto,))
+    return tiler.on_all_devices(mesh, runs, *args)
 
 
 def by_xla(tiler: XlaTiler, runs: int | None, args: Sequence[Any], local: list[Any]) -> Any:

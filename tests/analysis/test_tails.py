@@ -135,6 +135,7 @@ def test_a_seed_fixes_the_answer_and_precision_narrows_it():
     [
         ({"process_noise": jax.random.laplace}, {}, "cannot honour process_noise="),
         ({"vary": lambda key: {"a": 1}}, {}, "cannot honour vary="),
+        ({"filters": jx.ParticleFilter(WALK, particles=9)}, {}, "draws random numbers of its own"),
         ({}, {"threshold": -1}, "threshold must be a positive number"),
         ({}, {"when": "never"}, "when must be one of"),
         ({}, {"precision": 0}, "precision must be"),

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxekf.core import jaxprs
 from jaxekf.core.continuous import ContinuousModel
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.model import BaseModel
@@ -143,29 +144,7 @@ def _code(experiment: Experiment) -> str:
     trace = jax.make_jaxpr(trial)
     with jax.default_matmul_precision("highest"):  # as in the engine, whatever others have set
         closed = trace(np.uint32(0), np.uint32(0))
-    return _digest(repr(list(_spelled_out(closed))).encode())
-
-
-def _spelled_out(closed: Any) -> Iterator[Any]:
-    """A jaxpr with its constants. Its printed form lacks those, and depends on JAX's caches."""
-    jaxpr = getattr(closed, "jaxpr", closed)
-    places: dict[int, int] = {}
-
-    def label(var: Any) -> Any:
-        if hasattr(var, "val"):
-            return list(_settings("", np.asarray(var.val)))
-        return places.setdefault(id(var), len(places))
-
-    yield from _settings("", [jnp.asarray(value) for value in getattr(closed, "consts", ())])
-    yield [label(var) for var in (*jaxpr.constvars, *jaxpr.invars)]
-    for eqn in jaxpr.eqns:
-        yield eqn.primitive.name, [label(var) for var in (*eqn.invars, *eqn.outvars)]
-        for param in jax.tree.leaves(eqn.params):
-            if hasattr(param, "eqns"):
-                yield from _spelled_out(param)
-            elif isinstance(param, (int, float, np.number, np.dtype)):
-                yield str(param)
-    yield [label(var) for var in jaxpr.outvars]
+    return jaxprs.digest(closed)
 
 
 def fingerprint(experiment: Experiment) -> dict[str, Any]:

@@ -2,13 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: study test test-platforms lint benchmark
+.PHONY: study test test-oldest test-platforms lint benchmark
 
 study: $(VENV)/.base
 	$(BIN)/jaxekf study drug
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+test-oldest: build/oldest/installed
+	build/oldest/bin/python -m pytest -q tests/oldest/check.py
+
+build/oldest/installed: pyproject.toml
+	$(PYTHON) -m venv --clear build/oldest
+	$(PYTHON) tests/oldest/pins.py > build/oldest/pins.txt
+	build/oldest/bin/python -m pip install --quiet --no-compile -r build/oldest/pins.txt pytest
+	touch $@
 
 test-platforms: build/platforms/installed
 	tests/platforms/run.sh build/platforms

@@ -24,16 +24,17 @@ from jaxekf.filters.record import FilterState, Summary
 
 
 class IMMState(eqx.Module):
-    """What an `IMM` carries: each mode's prediction, and the logarithm of its probability."""
+    """What an `IMM` carries: each mode's prediction, and its probability as share · exp(offset)."""
 
     modes: tuple[FilterState, ...]
-    log_probabilities: Vector
+    shares: Vector
+    offsets: Vector
     index: Count
     status: Status
 
     @property
     def dtype(self) -> Any:
-        return self.log_probabilities.dtype
+        return self.shares.dtype
 
 
 class IMM(BuiltIn):
@@ -56,6 +57,8 @@ class IMM(BuiltIn):
     filters: tuple[Filter, ...]
     transition: Matrix
     probabilities: Vector
+    # If so, no probability can stay small enough to underflow, and none needs a logarithm.
+    all_switch: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self, filters: Sequence[Filter], transition: Any, probabilities: Any = None
@@ -67,6 +70,7 @@ class IMM(BuiltIn):
         _check_alike(filters)
         self.filters, count = tuple(filters), len(filters)
         self.transition = _as_chances("transition", transition, (count, count))
+        self.all_switch = not is_traced(self.transition) and bool((self.transition > 1e-20).all())
         even = [1 / count] * count
         self.probabilities = _as_chances(
             "probabilities", even if probabilities is None else probabilities, (count,)
@@ -88,8 +92,17 @@ class IMM(BuiltIn):
 
     def start(self, prior: Gaussian, u: Any, key: Any = None) -> IMMState:
         modes = tuple(filter.start(prior, u) for filter in self.filters)
-        first = _logarithm(jnp.asarray(self.probabilities, prior.mean.dtype))
-        return IMMState(modes, first, jnp.asarray(0), Status.healthy())
+        shares = jnp.asarray(self.probabilities, prior.mean.dtype)
+        return IMMState(modes, shares, jnp.zeros_like(shares), jnp.asarray(0), Status.healthy())
+
+    def _switch(self, weights: Vector, logs: Vector) -> tuple[Matrix, Vector, Vector]:
+        """For each mode, the chance of having come from each, and its next share and offset."""
+        if self.all_switch:
+            arrivals = weights * self.transition.T
+            shares = arrivals.sum(1)
+            return arrivals * (1 / shares)[:, None], shares, jnp.zeros_like(shares)
+        origins, offsets = jax.vmap(_normalised)(self.transition.T, jnp.tile(logs, (len(logs), 1)))
+        return origins, jnp.ones_like(offsets), jnp.maximum(offsets, _least(offsets))
 
     def _blend(self, beliefs: Sequence[Belief], weights: Vector, like: Carried) -> Belief:
         """The Gaussian with the mean and covariance of their mixture."""
@@ -112,14 +125,14 @@ class IMM(BuiltIn):
         used = jnp.stack([half.measured.observed.any() for half in halves]).any()
         fits = jnp.where(used, jnp.stack([half.log_likelihood_of_all for half in halves]), 0)
         fits = jnp.maximum(fits, _least(fits) / 4)
-        best = lax.stop_gradient(fits.max())  # taken out first, or it would swamp the prior
-        weights, logs, total = _normalised(state.log_probabilities + (fits - best))
+        best = lax.stop_gradient(fits.max())  # taken out first, or it would swamp the offsets
+        logs = state.offsets + (fits - best)
+        weights, total = _normalised(state.shares, logs)
 
-        shown = jnp.exp(state.log_probabilities) if self.filters[0].predicts else weights
+        shown = state.shares * jnp.exp(state.offsets) if self.filters[0].predicts else weights
         estimates = [half.step.estimate for half in halves]
         estimate = self._blend(estimates, shown, estimates[0].spread)
-        arrivals = logs + _logarithm(self.transition).T
-        origins, _, following = jax.vmap(_normalised)(arrivals)
+        origins, shares, offsets = self._switch(weights, _logarithm(state.shares) + logs - total)
         beliefs = [half.step.belief for half in halves]
         modes, records = zip(
             *(
@@ -142,10 +155,8 @@ class IMM(BuiltIn):
         }
         if any("rejected" in record.extras for record in records):
             fields["rejected"] = ~used & ~jnp.isnan(y).all()
-        following = jnp.maximum(following, _least(following))
-        return IMMState(modes, following, state.index + 1, status), Summary.of(
-            status, estimate.spread, fields
-        )
+        following = IMMState(modes, shares, offsets, state.index + 1, status)
+        return following, Summary.of(status, estimate.spread, fields)
 
 
 def _least(like: Any) -> float:
@@ -157,12 +168,13 @@ def _logarithm(chances: Any) -> Any:
     return jnp.where(chances > 0, jnp.log(jnp.where(chances > 0, chances, 1)), _least(chances))
 
 
-def _normalised(logs: Vector) -> tuple[Vector, Vector, Scalar]:
-    """The shares of exp(logs), their logarithms, and the logarithm of their sum."""
+def _normalised(shares: Vector, logs: Vector) -> tuple[Vector, Scalar]:
+    """shares · exp(logs) over its sum, and the logarithm of that sum. No share at all is even."""
+    possible = shares.max() > 0
+    logs = jnp.where(shares > 0, logs, _least(logs))
     peak = lax.stop_gradient(logs.max())
-    weights = jnp.exp(logs - peak)
-    total = jnp.log(weights.sum())
-    return weights * (1 / weights.sum()), logs - peak - total, peak + total
+    weights = jnp.where(possible, shares, 1) * jnp.exp(logs - peak)
+    return weights * (1 / weights.sum()), peak + jnp.log(weights.sum())
 
 
 def _as_chances(name: str, value: Any, shape: tuple[int, ...]) -> Any:

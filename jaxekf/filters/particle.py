@@ -196,7 +196,7 @@ class ParticleFilter(BuiltIn):
         weights = weights * (1 / total)
         size, (mean, steps) = (
             1 / (weights @ weights),
-            weighted_mean(self.model.states, particles, weights),
+            weighted_mean(self.model.states, particles, weights, weights > 0),
         )
 
         lonely = (logs > peak - _LONELY).astype(peak.dtype).sum() < 2

@@ -282,9 +282,11 @@ def check_space(name: str, space: Any) -> None:
         raise TypeError(f"{name} must be a space, such as spaces.Rotation(); got {space!r}")
 
 
-def weighted_mean(space: Space, points: Matrix, weights: Any) -> tuple[Point, Matrix]:
-    """The mean of the rows, and the step from it to each. Rows without weight may hold NaN."""
-    counts = (weights > 0)[:, None]
+def weighted_mean(
+    space: Space, points: Matrix, weights: Any, kept: Any = True
+) -> tuple[Point, Matrix]:
+    """The mean of the rows, and the step from it to each. Rows that are not `kept` may hold NaN."""
+    counts = jnp.broadcast_to(kept, weights.shape)[:, None]
 
     def steps_from(centre: Point) -> Matrix:
         return jnp.where(counts, jax.vmap(space.minus, (0, None))(points, centre), 0)

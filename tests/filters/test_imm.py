@@ -93,6 +93,29 @@ def test_a_mode_gains_nothing_by_rejecting():
     close(out.mode_probabilities[2], out.mode_probabilities[1] @ np.array([[0.9, 0.1], [0.2, 0.8]]))
 
 
+def test_fit_keeps_the_transition_a_matrix_of_probabilities():
+    """The modes are so far apart that the estimate is the share of each kind of switch."""
+    modes = [jx.EKF(jx.Model(identity, lambda x, u, t, by=by: x + by, 0, 1)) for by in (0, 20)]
+    ys = 20.0 * np.array([0, 0, 0, 0, 1, 1, 1, 0, 0, 1])
+    imm = jx.IMM(modes, [[0.8, 0.2], [0.3, 0.7]])
+    fitted = jx.fit(imm, jx.Gaussian(0, 0), ys, free="transition")
+    close(fitted.values["transition"], [[4 / 6, 2 / 6], [1 / 3, 2 / 3]], 1e-3)
+
+
+def test_a_sweep_and_a_checkpoint_of_all_the_baselines(tmp_path):
+    def experiment(Q):
+        robust = [jx.EKF(unit(q), jx.AdaptiveNoise()) for q in (Q, 4)]
+        filters = {"IMM": jx.IMM(robust, np.full((2, 2), 0.5)), "PF": jx.ParticleFilter(unit(Q), 64)}
+        return jx.Experiment(unit(), filters, STANDARD, steps=6)
+
+    swept, path = jx.sweep(experiment, {"Q": [0.01, 1.0]}, runs=64), tmp_path / "study.npz"
+    jx.monte_carlo(experiment(1.0), runs=32, checkpoint=path)
+    resumed = jx.monte_carlo(experiment(1.0), runs=64, checkpoint=path)
+    for name in resumed:
+        close(resumed[name].rmse, swept[1][name].rmse)
+    assert resumed["PF"].mse.sum() < swept[0]["PF"].mse.sum()
+
+
 def test_refusals():
     ekf = jx.EKF(unit())
     with pytest.raises(ValueError, match="is it transposed"):

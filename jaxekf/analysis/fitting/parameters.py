@@ -19,6 +19,8 @@ Free = str | Sequence[str] | Mapping[str, Any]
 # Where the library's own numbers live, by the name of their field.
 _DOMAINS = {
     **dict.fromkeys(("Q", "R", "cov", "weight", "weights", "softening", "variance"), "positive"),
+    **dict.fromkeys(("threshold", "dof", "strength"), "positive"),
+    **dict.fromkeys(("transition", "probabilities"), "shares"),
     **dict.fromkeys(("factor", "cap"), "above 1"),
     **dict.fromkeys(("memory", "probability"), "between 0 and 1"),
 }
@@ -91,6 +93,8 @@ def _describe(root: dict[str, Any], name: str, mask: Any, positive: bool) -> _Pa
         moving = np.tri(len(value), dtype=bool) & np.outer(varied, varied)
         if ((np.asarray(linalg.ldl(jnp.asarray(value))[1]) > 0) != varied).any():
             raise ValueError(f"{name} must start positive definite, apart from rows of zeros")
+    elif domain == "shares":  # the largest of each row takes what the others leave
+        moving = moving & (value > 0) & (np.arange(value.shape[-1]) != value.argmax(-1)[..., None])
     elif domain != "real":
         with np.errstate(all="ignore"):
             free = _TO_FREE[domain](value)
@@ -112,6 +116,9 @@ def _shifted(start: Any, change: Any, domain: str) -> Any:
             jnp.tril(change, -1) + jnp.diag(jnp.exp(linalg.diagonal(change) / 2))
         )
         return linalg.mirror(root @ root.T)
+    if domain == "shares":
+        grown = start * jnp.exp(change)
+        return grown / grown.sum(-1, keepdims=True)
     if domain == "real":
         return start + jnp.where(start == 0, 1, jnp.abs(start)) * change
     if domain == "between 0 and 1":
@@ -157,7 +164,7 @@ class Parameters(eqx.Module):
             )
             moved = _shifted(start, change, part.domain)
             found[part.name] = (
-                moved if part.domain == "covariance" else jnp.where(moving, moved, start)
+                moved if part.domain in ("covariance", "shares") else jnp.where(moving, moved, start)
             )
         return found
 

@@ -10,7 +10,7 @@ import jax
 import jaxekf as jx
 from benchmarks import peers, problems
 from benchmarks.timing import best_times, in_fresh_process, machine, timed
-from jaxekf.core.tables import Table
+from jaxekf.tables import Table
 
 _SAMPLERS = {
     "Laplace": (lambda key, shape: jax.random.laplace(key, shape), "2"),

@@ -17,8 +17,8 @@ import numpy as np
 from benchmarks import peers, problems
 from benchmarks.problems import Problem
 from benchmarks.timing import best_times, in_fresh_process, machine, peak_mebibytes, timed
-from jaxekf.core.tables import Table
 from jaxekf.plots import style
+from jaxekf.tables import Table
 
 # The median run's largest gap, as a share of each state's size. dynamax adds 1e-9 to S.
 _AGREEMENT = {"float64": 1e-4, "float32": 1e-2}

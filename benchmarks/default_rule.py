@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxekf as jx
-from jaxekf.core.tables import Table
+from jaxekf.tables import Table
 
 STEPS, JUMP, RUNS = 300, 150, 2000
 

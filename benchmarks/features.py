@@ -12,7 +12,7 @@ import numpy as np
 import jaxekf as jx
 from benchmarks import problems
 from benchmarks.timing import best_times, in_fresh_process, machine, peak_mebibytes, timed
-from jaxekf.core.tables import Table
+from jaxekf.tables import Table
 
 
 def _drug_study() -> jx.Experiment:

@@ -14,11 +14,11 @@ import numpy as np
 import jaxekf as jx
 from benchmarks import problems
 from jaxekf.cli.doctor import SYSTEMS
-from jaxekf.core.tables import Table
 from jaxekf.engine import dispatch
 from jaxekf.engine.cuda.kernel import Entry
 from jaxekf.engine.cuda.tiler import CudaTiler
 from jaxekf.engine.explain import first_job
+from jaxekf.tables import Table
 
 RUNS = 2**14
 

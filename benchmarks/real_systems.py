@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 import jaxekf as jx
 from benchmarks.timing import best_times, machine
-from jaxekf.core.tables import Table
+from jaxekf.tables import Table
 
 RUNS = 2**14
 jax.config.update("jax_enable_x64", True)

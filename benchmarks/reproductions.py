@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxekf as jx
 from jaxekf import systems
-from jaxekf.core.tables import Table, number
+from jaxekf.tables import Table, number
 
 
 def table(

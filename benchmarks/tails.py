@@ -18,7 +18,7 @@ import numpy as np
 
 import jaxekf as jx
 from benchmarks.timing import machine, timed
-from jaxekf.core.tables import Table, number
+from jaxekf.tables import Table, number
 
 
 class Case(NamedTuple):

@@ -65,7 +65,7 @@ def _members(kind: type) -> Iterator[str]:
     owners = [kind] + [
         base
         for base in kind.__mro__[1:]
-        if base.__module__.startswith(("jaxekf.core", "jaxekf.filters.estimator"))
+        if base.__module__.startswith(("jaxekf.core", "jaxekf.tables", "jaxekf.filters.estimator"))
         and base.__name__ not in jx.__all__
         and (kind is jx.Filter or not issubclass(kind, jx.Filter))
     ]
@@ -89,7 +89,7 @@ def _entry(title: str, item: Any) -> Iterator[str]:
     elif (
         issubclass(item, (jx.Filter, jx.Transform, jx.FadingRule))
         or "Args:" in (item.__doc__ or "")
-        or item.__module__.endswith("constraints")
+        or item.__module__.endswith("constraints.kinds")
     ):
         yield f"`{title}{_signature(item.__init__)}`"
     yield _prose(item.__doc__)

@@ -17,9 +17,9 @@ from jaxekf.analysis.stability.report import StabilityReport, stability
 from jaxekf.analysis.stability.tails.likeliest import Failure
 from jaxekf.analysis.stability.tails.probability import tail_probability
 from jaxekf.analysis.stability.tails.result import Tail, Tails
-from jaxekf.core.continuous import ContinuousModel
 from jaxekf.core.gaussian import Belief, Gaussian
-from jaxekf.core.model import Model
+from jaxekf.core.models.continuous import ContinuousModel
+from jaxekf.core.models.model import Model
 from jaxekf.core.status import Fault, Status
 from jaxekf.core.version import VERSION as __version__  # noqa: F401
 from jaxekf.drivers.dataset import pad
@@ -44,17 +44,20 @@ from jaxekf.studies.statistics.of_filter import Statistics
 from jaxekf.studies.statistics.sensitivity import Sensitivity
 from jaxekf.studies.study import Study, load
 from jaxekf.studies.sweep import Sweep, sweep
-from jaxekf.transforms.adaptive_fade import AdaptiveFade
 from jaxekf.transforms.base import Step, Transform
-from jaxekf.transforms.constraints import (
+from jaxekf.transforms.constraints.kinds import (
     Bounds,
     Equality,
     Inequality,
     LinearEquality,
     LinearInequality,
 )
-from jaxekf.transforms.fade import Fade
-from jaxekf.transforms.fading_rules import (
+from jaxekf.transforms.constraints.multiple_projection import MultipleProjection
+from jaxekf.transforms.constraints.project import Project
+from jaxekf.transforms.constraints.truncate import Truncate
+from jaxekf.transforms.fading.adaptive import AdaptiveFade
+from jaxekf.transforms.fading.fade import Fade
+from jaxekf.transforms.fading.rules import (
     ChiSquareTriggered,
     Evidence,
     FadingRule,
@@ -63,11 +66,8 @@ from jaxekf.transforms.fading_rules import (
     Xia,
 )
 from jaxekf.transforms.gate import Gate
-from jaxekf.transforms.multiple_projection import MultipleProjection
-from jaxekf.transforms.project import Project
 from jaxekf.transforms.robust.adaptive_noise import AdaptiveNoise
 from jaxekf.transforms.robust.heavy_tails import Huber, StudentT
-from jaxekf.transforms.truncate import Truncate
 
 __all__ = [
     "EKF",

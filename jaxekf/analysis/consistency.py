@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxekf.core.arrays import as_count, as_probability
+from jaxekf.core.arguments.arrays import as_count, as_probability
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.tables import Table, Tabular, number
 from jaxekf.drivers.dataset import Dataset, in_working_type, prepare
 from jaxekf.drivers.result import Result
 from jaxekf.drivers.retry import with_retry
@@ -19,6 +18,7 @@ from jaxekf.filters.base import Filter
 from jaxekf.filters.record import Report
 from jaxekf.studies.statistics.intervals import chi_square_band
 from jaxekf.studies.trial import LOCK_OUT
+from jaxekf.tables import Table, Tabular, number
 from jaxekf.transforms.gate import Gate
 
 _FEWEST_PAIRS = 5

@@ -10,14 +10,14 @@ import numpy as np
 from jaxekf.analysis.along import Local, linearize_plant
 from jaxekf.core import linalg
 from jaxekf.core.covariance import Full
-from jaxekf.core.functions import depends_on
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import BaseModel
+from jaxekf.core.models.model import BaseModel
+from jaxekf.core.tracing.functions import depends_on
 from jaxekf.engine import Summed, map_runs
 from jaxekf.simulation.experiment import Experiment, as_experiment
 from jaxekf.simulation.plant import PlantStep, plant_of
 from jaxekf.simulation.simulate import as_seed, run_numbers, run_range
-from jaxekf.transforms.constraints import LinearEquality
+from jaxekf.transforms.constraints.kinds import LinearEquality
 
 _RUNS_PER_ROUND = 2**16
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxekf.analysis.along import Local, linearize_plant
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import BaseModel
-from jaxekf.core.tables import Table, Tabular, number
+from jaxekf.core.models.model import BaseModel
 from jaxekf.engine import map_runs
 from jaxekf.simulation.experiment import Experiment, as_experiment
 from jaxekf.simulation.plant import calm_plant
+from jaxekf.tables import Table, Tabular, number
 
 _SMALLEST_NAMED = 0.05
 

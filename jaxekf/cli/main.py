@@ -15,8 +15,7 @@ from jaxekf.analysis.stability.report import stability
 from jaxekf.analysis.stability.tails.probability import tail_probability
 from jaxekf.cli import doctor
 from jaxekf.cli.sources import find
-from jaxekf.core.optional import optional
-from jaxekf.core.tables import printable
+from jaxekf.core.arguments.optional import optional
 from jaxekf.core.version import VERSION
 from jaxekf.plots import gallery
 from jaxekf.simulation.experiment import as_experiment
@@ -24,6 +23,7 @@ from jaxekf.studies.monte_carlo import Interrupted, monte_carlo
 from jaxekf.studies.storage import archive
 from jaxekf.studies.study import Study, load
 from jaxekf.systems import BY_NAME
+from jaxekf.tables import printable
 
 _EXPORTS = {
     ".csv": Study.to_csv,

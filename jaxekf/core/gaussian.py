@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxekf.core.aliases import StateMatrix, StateVector
-from jaxekf.core.arrays import as_floats, is_traced
+from jaxekf.core.arguments.arrays import as_floats, is_traced
 from jaxekf.core.covariance import Carried
 from jaxekf.core.spaces import Space
 

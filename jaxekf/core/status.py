@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxekf.core.aliases import Count, Flag
-from jaxekf.core.arrays import is_traced
+from jaxekf.core.arguments.arrays import is_traced
 
 _MOST_LISTED = 5
 

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxekf.core import frames
-from jaxekf.core.arrays import (
+from jaxekf.core.arguments import frames
+from jaxekf.core.arguments.arrays import (
     as_array,
     as_floats,
     as_times,

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxekf.core import frames
-from jaxekf.core.arrays import is_traced
-from jaxekf.core.optional import optional
+from jaxekf.core.arguments import frames
+from jaxekf.core.arguments.arrays import is_traced
+from jaxekf.core.arguments.optional import optional
 
 if TYPE_CHECKING:
     from jaxekf.drivers.result import Result

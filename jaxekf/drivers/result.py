@@ -6,11 +6,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxekf.core.arrays import is_traced
+from jaxekf.core.arguments.arrays import is_traced
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.status import Status
-from jaxekf.core.tables import number, printable
 from jaxekf.drivers import labels
+from jaxekf.tables import number, printable
 
 
 class Result(eqx.Module):

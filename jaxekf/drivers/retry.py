@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxekf.core.arrays import is_traced, working_dtype
+from jaxekf.core.arguments.arrays import is_traced, working_dtype
 from jaxekf.core.status import Fault, Status
 from jaxekf.drivers.dataset import Dataset
 from jaxekf.drivers.result import Result

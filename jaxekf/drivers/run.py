@@ -9,8 +9,8 @@ from jax import lax
 
 from jaxekf.core.aliases import Scalar
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.gradients import constant_unless
 from jaxekf.core.status import Status
+from jaxekf.core.tracing.gradients import constant_unless
 from jaxekf.drivers.dataset import Dataset, in_working_type, prepare
 from jaxekf.drivers.result import Result
 from jaxekf.drivers.retry import suspect, with_retry

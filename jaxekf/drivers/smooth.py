@@ -18,8 +18,8 @@ from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, StateMatrix, StateVector
 from jaxekf.core.covariance import Factored, Outer, combined, through
 from jaxekf.core.gaussian import Belief, Gaussian, moved
-from jaxekf.core.gradients import constant_unless
 from jaxekf.core.status import Fault
+from jaxekf.core.tracing.gradients import constant_unless
 from jaxekf.core.update import update
 from jaxekf.drivers.dataset import Dataset, in_working_type, prepare
 from jaxekf.drivers.result import Result

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxekf.core.arrays import as_times, default_float, is_traced
+from jaxekf.core.arguments.arrays import as_times, default_float, is_traced
 from jaxekf.engine import PerRun
 from jaxekf.filters.estimator import as_inputs
 

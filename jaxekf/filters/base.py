@@ -7,13 +7,13 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxekf.core import noise
 from jaxekf.core.aliases import Flag, Mask, Matrix, Scalar, StateVector, Vector
-from jaxekf.core.arrays import one_of
+from jaxekf.core.arguments.arrays import one_of
 from jaxekf.core.covariance import Audited, Brisk, Carried, Factored, Full, Screened
 from jaxekf.core.gaussian import Belief, Gaussian, moved
 from jaxekf.core.linearization import Linearization
-from jaxekf.core.model import BaseModel, check_model
+from jaxekf.core.models import noise
+from jaxekf.core.models.model import BaseModel, check_model
 from jaxekf.core.status import Fault, Status
 from jaxekf.filters.estimator import BuiltIn, clock, interval_checks
 from jaxekf.filters.inputs import Inputs

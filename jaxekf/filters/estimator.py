@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxekf.core.aliases import Flag, Scalar, Vector
-from jaxekf.core.arrays import (
+from jaxekf.core.arguments.arrays import (
     as_array,
     as_floats,
     as_times,
@@ -18,14 +18,14 @@ from jaxekf.core.arrays import (
     warn_if_narrowed,
     working_dtype,
 )
-from jaxekf.core.continuous import ContinuousModel
 from jaxekf.core.covariance import Full
-from jaxekf.core.functions import explained
 from jaxekf.core.gaussian import Gaussian, check_prior
-from jaxekf.core.gradients import constant_unless
-from jaxekf.core.model import BaseModel
+from jaxekf.core.models.continuous import ContinuousModel
+from jaxekf.core.models.model import BaseModel
 from jaxekf.core.spaces.base import FLAT, Space
 from jaxekf.core.status import Fault, Status
+from jaxekf.core.tracing.functions import explained
+from jaxekf.core.tracing.gradients import constant_unless
 from jaxekf.filters.record import Report, StepInfo, Summary
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxekf.core.aliases import Matrix, StateVector
-from jaxekf.core.arrays import as_count
-from jaxekf.core.model import BaseModel
+from jaxekf.core.arguments.arrays import as_count
+from jaxekf.core.models.model import BaseModel
 from jaxekf.filters.base import Filter, Form
 from jaxekf.filters.record import Record
 from jaxekf.transforms.base import Step, Transform

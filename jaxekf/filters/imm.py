@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 
 from jaxekf.core.aliases import Count, Matrix, Scalar, Vector
-from jaxekf.core.arrays import as_setting, is_traced
-from jaxekf.core.continuous import ContinuousModel
+from jaxekf.core.arguments.arrays import as_setting, is_traced
 from jaxekf.core.covariance import Carried, Outer, multiplied
 from jaxekf.core.gaussian import Belief, Gaussian
-from jaxekf.core.model import BaseModel
+from jaxekf.core.models.continuous import ContinuousModel
+from jaxekf.core.models.model import BaseModel
 from jaxekf.core.spaces import weighted_mean
 from jaxekf.core.status import Fault, Status
 from jaxekf.filters.base import Filter, check_filter

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxekf.core.aliases import Flag, Mask, StateVector, Vector
-from jaxekf.core.jaxprs import opened
-from jaxekf.core.model import BaseModel
+from jaxekf.core.models.model import BaseModel
+from jaxekf.core.tracing.jaxprs import opened
 from jaxekf.engine.graph.reads import entries_read
 
 

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxekf.core import integration, linalg, noise
+from jaxekf.core import linalg
 from jaxekf.core.aliases import Matrix, Scalar, StateVector
-from jaxekf.core.continuous import ContinuousModel
 from jaxekf.core.covariance import multiplied
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.linearization import Linearization, value_and_jacobian
+from jaxekf.core.models import integration, noise
+from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.core.status import Fault
 from jaxekf.filters.base import Filter, Form
 from jaxekf.filters.record import Record

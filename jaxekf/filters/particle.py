@@ -10,23 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from jaxekf.core import linalg, noise
+from jaxekf.core import linalg
 from jaxekf.core.aliases import Count, Flag, Mask, Matrix, Scalar, StateVector, Vector
-from jaxekf.core.arrays import as_count, as_setting, is_traced
-from jaxekf.core.continuous import ContinuousModel
+from jaxekf.core.arguments.arrays import as_count, as_setting, is_traced
 from jaxekf.core.covariance import Full, Outer
-from jaxekf.core.diffusion import diffuse
-from jaxekf.core.functions import as_function, call
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import BaseModel, check_model
+from jaxekf.core.models import noise
+from jaxekf.core.models.continuous import ContinuousModel
+from jaxekf.core.models.diffusion import diffuse
+from jaxekf.core.models.model import BaseModel, check_model
 from jaxekf.core.random import normals, threefry, uniform_pair
 from jaxekf.core.spaces import weighted_mean
 from jaxekf.core.status import Fault, Status
+from jaxekf.core.tracing.functions import as_function, call
 from jaxekf.filters.estimator import BuiltIn, clock, interval_checks
 from jaxekf.filters.inputs import Inputs
 from jaxekf.filters.record import Summary
 from jaxekf.transforms.base import Transform
-from jaxekf.transforms.constraints import Constraint, Moment, Together, as_constraint
+from jaxekf.transforms.constraints.kinds import Constraint, Moment, Together, as_constraint
 
 Weights = Float[Array, " particles"]
 

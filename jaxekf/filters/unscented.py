@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
-from jaxekf.core import linalg, noise, spaces
+from jaxekf.core import linalg, spaces
 from jaxekf.core.aliases import Flag, Matrix, Vector
-from jaxekf.core.arrays import as_finite, as_setting, is_traced
-from jaxekf.core.continuous import ContinuousModel
+from jaxekf.core.arguments.arrays import as_finite, as_setting, is_traced
 from jaxekf.core.covariance import Outer
 from jaxekf.core.linearization import Linearization, linearize
-from jaxekf.core.model import BaseModel, Model
+from jaxekf.core.models import noise
+from jaxekf.core.models.continuous import ContinuousModel
+from jaxekf.core.models.model import BaseModel, Model
 from jaxekf.core.spaces import Space
 from jaxekf.core.status import Fault
 from jaxekf.filters.base import Filter, Form

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxekf.analysis.cramer_rao import cramer_rao
-from jaxekf.core.optional import optional
+from jaxekf.core.arguments.optional import optional
 from jaxekf.filters.extended import OneStepEKF
 from jaxekf.plots import runs, studies, style
 from jaxekf.plots.style import Axes

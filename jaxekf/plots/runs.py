@@ -9,7 +9,7 @@ from jaxekf.plots import style
 from jaxekf.plots.style import Axes
 from jaxekf.simulation.replay import Replay
 from jaxekf.studies.statistics.of_filter import column_of
-from jaxekf.transforms.constraints import Bounds
+from jaxekf.transforms.constraints.kinds import Bounds
 
 
 def _series(name: str, values: Any, steps: int, column: int) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxekf.analysis.stability.maps import StabilityMap
 from jaxekf.analysis.stability.report import StabilityReport
-from jaxekf.core.optional import optional
+from jaxekf.core.arguments.optional import optional
 from jaxekf.plots import style
 from jaxekf.plots.style import Axes
 

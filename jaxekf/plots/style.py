@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from jaxekf.core.optional import optional
-from jaxekf.core.tables import printable
+from jaxekf.core.arguments.optional import optional
+from jaxekf.tables import printable
 
 Axes = Any
 

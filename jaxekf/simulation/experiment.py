@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxekf.core.angles import as_indices
-from jaxekf.core.arrays import as_count, as_finite, cast, is_traced, working_dtype
-from jaxekf.core.continuous import ContinuousModel
-from jaxekf.core.functions import as_function, call_for_tree, explained
+from jaxekf.core.arguments.arrays import as_count, as_finite, cast, is_traced, working_dtype
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.jaxprs import digest
-from jaxekf.core.model import BaseModel, check_model
-from jaxekf.core.snapshots import Plain
+from jaxekf.core.models.continuous import ContinuousModel
+from jaxekf.core.models.model import BaseModel, check_model
+from jaxekf.core.spaces.angles import as_indices
+from jaxekf.core.tracing.functions import as_function, call_for_tree, explained
+from jaxekf.core.tracing.jaxprs import digest
+from jaxekf.core.tracing.snapshots import Plain
 from jaxekf.drivers.timeline import Timeline, make_timeline
 from jaxekf.filters.estimator import (
     Estimator,

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxekf.core.arrays import as_finite, as_setting
-from jaxekf.core.functions import as_function
+from jaxekf.core.arguments.arrays import as_finite, as_setting
 from jaxekf.core.gaussian import Gaussian, check_prior
+from jaxekf.core.tracing.functions import as_function
 from jaxekf.filters.estimator import Estimator, check_estimator
 
 

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxekf.core import angles, linalg
+from jaxekf.core import linalg
 from jaxekf.core.aliases import Count, Flag, StateVector, Vector
-from jaxekf.core.continuous import ContinuousModel
 from jaxekf.core.covariance import Full
-from jaxekf.core.diffusion import diffuse
-from jaxekf.core.functions import call, call_for_vector
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.noise import root_of
+from jaxekf.core.models.continuous import ContinuousModel
+from jaxekf.core.models.diffusion import diffuse
+from jaxekf.core.models.noise import root_of
+from jaxekf.core.spaces import angles
+from jaxekf.core.tracing.functions import call, call_for_vector
 from jaxekf.drivers.timeline import Timeline
 from jaxekf.filters.estimator import checked_prior, clock, space_of
 from jaxekf.simulation.experiment import Experiment

@@ -16,8 +16,8 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxekf.core.aliases import Vector
-from jaxekf.core.functions import call
 from jaxekf.core.random import Words, normal_pair, uniform_pair
+from jaxekf.core.tracing.functions import call
 from jaxekf.engine.rewrites.random import threefry
 
 SLOTS_PER_PURPOSE = 2**28

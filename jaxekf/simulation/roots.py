@@ -4,9 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxekf.core import noise
 from jaxekf.core.aliases import Mask
 from jaxekf.core.covariance import Covariance, Outer
+from jaxekf.core.models import noise
 
 
 def measurement_root(source: Any, covariance: Covariance) -> tuple[Any, Mask]:

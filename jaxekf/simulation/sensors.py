@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxekf.core import noise
 from jaxekf.core.aliases import Count, Vector
-from jaxekf.core.angles import as_indices
-from jaxekf.core.arrays import as_floats, as_setting, is_traced
+from jaxekf.core.arguments.arrays import as_floats, as_setting, is_traced
 from jaxekf.core.gaussian import check_covariance
+from jaxekf.core.models import noise
+from jaxekf.core.spaces.angles import as_indices
 
 Lost = Bool[Array, " sensors"]
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxekf.core.arrays import as_array, as_count, is_traced, warn_if_narrowed
-from jaxekf.core.continuous import ContinuousModel
+from jaxekf.core.arguments.arrays import as_array, as_count, is_traced, warn_if_narrowed
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import BaseModel
+from jaxekf.core.models.continuous import ContinuousModel
+from jaxekf.core.models.model import BaseModel
 from jaxekf.engine import PerRun, Plan, map_runs, memory
 from jaxekf.filters.base import Filter
 from jaxekf.simulation.experiment import Drawn, Experiment, as_experiment

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxekf.core.arrays import is_traced
-from jaxekf.core.functions import call_for_vector
+from jaxekf.core.arguments.arrays import is_traced
 from jaxekf.core.spaces import Space
+from jaxekf.core.tracing.functions import call_for_vector
 
 
 class Estimated(NamedTuple):

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxekf.core.aliases import Flag, StateVector, Vector
-from jaxekf.core.functions import call
-from jaxekf.core.model import BaseModel
+from jaxekf.core.models.model import BaseModel
+from jaxekf.core.tracing.functions import call
 from jaxekf.filters.estimator import model_of
 from jaxekf.filters.record import Report
 from jaxekf.simulation.plant import Plant, PlantStep

@@ -9,8 +9,8 @@ from typing import Any
 
 import jax
 
-from jaxekf.core.arrays import warn_if_narrowed
-from jaxekf.core.model import BaseModel
+from jaxekf.core.arguments.arrays import warn_if_narrowed
+from jaxekf.core.models.model import BaseModel
 from jaxekf.engine import Plan
 from jaxekf.simulation.experiment import Drawn, Experiment, Filters, Priors, as_experiment
 from jaxekf.simulation.simulate import run_range

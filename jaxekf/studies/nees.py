@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Scalar, StateVector
 from jaxekf.core.covariance import Carried, Outer
-from jaxekf.transforms.active_set import dependence
 from jaxekf.transforms.base import Pinned
+from jaxekf.transforms.constraints.active_set import dependence
 
 
 def nees(error: StateVector, spread: Carried, pinned: Pinned | None) -> tuple[Scalar, Scalar]:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxekf.core.arrays import as_count, as_probability
+from jaxekf.core.arguments.arrays import as_count, as_probability
 from jaxekf.engine import PerRun, Plan, map_runs, memory
 from jaxekf.engine.plans import check_plan
 from jaxekf.simulation.experiment import Experiment

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxekf.core.optional import optional
-from jaxekf.core.tables import Table, Tabular
+from jaxekf.core.arguments.optional import optional
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.replay import Replay, replay
 from jaxekf.simulation.simulate import stream_of
@@ -20,6 +19,7 @@ from jaxekf.studies.statistics.of_filter import State, Statistics, column_of, pl
 from jaxekf.studies.storage import archive, export
 from jaxekf.studies.storage.archive import PathLike
 from jaxekf.studies.storage.fingerprint import differences, fingerprint
+from jaxekf.tables import Table, Tabular
 
 # Two studies must agree in these before their runs can be counted together.
 _MUST_AGREE = (

@@ -9,9 +9,8 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxekf.core.arrays import as_finite, default_float, warn_if_narrowed
-from jaxekf.core.optional import optional
-from jaxekf.core.tables import Table, Tabular, number
+from jaxekf.core.arguments.arrays import as_finite, default_float, warn_if_narrowed
+from jaxekf.core.arguments.optional import optional
 from jaxekf.engine import Plan, memory
 from jaxekf.engine.threads import in_threads
 from jaxekf.simulation.experiment import Experiment
@@ -23,6 +22,7 @@ from jaxekf.studies.storage import export
 from jaxekf.studies.storage.archive import PathLike
 from jaxekf.studies.study import Study
 from jaxekf.studies.trial import Trial, run_trial
+from jaxekf.tables import Table, Tabular, number
 
 _MOST_PRINTED = 40
 

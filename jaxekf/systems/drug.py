@@ -5,13 +5,13 @@ from typing import Any, Literal
 import jax.numpy as jnp
 
 from jaxekf.core.aliases import Vector
-from jaxekf.core.arrays import one_of
+from jaxekf.core.arguments.arrays import one_of
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import Model
+from jaxekf.core.models.model import Model
 from jaxekf.filters.extended import OneStepEKF
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.transforms.constraints import LinearEquality
-from jaxekf.transforms.project import Project
+from jaxekf.transforms.constraints.kinds import LinearEquality
+from jaxekf.transforms.constraints.project import Project
 
 _DT = 0.01
 _NAMES = ("gut", "blood", "k1", "k2")

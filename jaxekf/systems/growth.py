@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxekf.core.aliases import Vector
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import Model
+from jaxekf.core.models.model import Model
 from jaxekf.filters.extended import EKF
 from jaxekf.filters.particle import ParticleFilter
 from jaxekf.filters.unscented import UKF

@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from jaxekf.core.aliases import Vector
-from jaxekf.core.arrays import one_of
+from jaxekf.core.arguments.arrays import one_of
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import Model
+from jaxekf.core.models.model import Model
 from jaxekf.filters.extended import OneStepEKF
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.transforms.adaptive_fade import AdaptiveFade
-from jaxekf.transforms.fading_rules import TraceMatching
+from jaxekf.transforms.fading.adaptive import AdaptiveFade
+from jaxekf.transforms.fading.rules import TraceMatching
 
 _DT = 0.1
 _JUMP_STEP = 500  # t = 50

@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxekf.core.aliases import Scalar, Vector
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import Model
+from jaxekf.core.models.model import Model
 from jaxekf.filters.extended import EKF
 from jaxekf.filters.imm import IMM
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.transforms.adaptive_fade import AdaptiveFade
+from jaxekf.transforms.fading.adaptive import AdaptiveFade
 from jaxekf.transforms.robust.adaptive_noise import AdaptiveNoise
 from jaxekf.transforms.robust.heavy_tails import Huber, StudentT
 

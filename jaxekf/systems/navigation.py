@@ -8,7 +8,7 @@ import numpy as np
 from jaxekf.core import spaces
 from jaxekf.core.aliases import Vector
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import Model
+from jaxekf.core.models.model import Model
 from jaxekf.filters.extended import EKF
 from jaxekf.simulation.experiment import Experiment
 

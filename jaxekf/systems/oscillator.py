@@ -5,10 +5,10 @@ from typing import Any, Literal
 import jax.numpy as jnp
 
 from jaxekf.core.aliases import Vector
-from jaxekf.core.arrays import one_of
-from jaxekf.core.continuous import ContinuousModel
+from jaxekf.core.arguments.arrays import one_of
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import Model
+from jaxekf.core.models.continuous import ContinuousModel
+from jaxekf.core.models.model import Model
 from jaxekf.filters.extended import OneStepEKF
 from jaxekf.filters.kalman_bucy import KalmanBucy
 from jaxekf.simulation.experiment import Experiment

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 
 from jaxekf.core.aliases import Vector
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import Model
+from jaxekf.core.models.model import Model
 from jaxekf.filters.extended import EKF
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.transforms.constraints import Equality
-from jaxekf.transforms.project import Project
+from jaxekf.transforms.constraints.kinds import Equality
+from jaxekf.transforms.constraints.project import Project
 
 _PERIOD = 0.05
 _GRAVITY = 9.81

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxekf.core.aliases import Vector
-from jaxekf.core.arrays import as_setting
+from jaxekf.core.arguments.arrays import as_setting
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import Model
+from jaxekf.core.models.model import Model
 from jaxekf.filters.extended import EKF
 from jaxekf.simulation.experiment import Experiment
 

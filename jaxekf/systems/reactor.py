@@ -6,13 +6,13 @@ import jax.numpy as jnp
 
 from jaxekf.core.aliases import Vector
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import Model
+from jaxekf.core.models.model import Model
 from jaxekf.filters.extended import EKF
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.transforms.constraints import Bounds
-from jaxekf.transforms.multiple_projection import MultipleProjection
-from jaxekf.transforms.project import Project
-from jaxekf.transforms.truncate import Truncate
+from jaxekf.transforms.constraints.kinds import Bounds
+from jaxekf.transforms.constraints.multiple_projection import MultipleProjection
+from jaxekf.transforms.constraints.project import Project
+from jaxekf.transforms.constraints.truncate import Truncate
 
 _RATE_TIMES_DT = 0.16 * 0.1
 

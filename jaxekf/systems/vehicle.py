@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxekf.core.aliases import Vector
-from jaxekf.core.arrays import one_of
+from jaxekf.core.arguments.arrays import one_of
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import Model
+from jaxekf.core.models.model import Model
 from jaxekf.filters.extended import EKF
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.transforms.constraints import LinearEquality
-from jaxekf.transforms.project import Project
+from jaxekf.transforms.constraints.kinds import LinearEquality
+from jaxekf.transforms.constraints.project import Project
 
 _PERIOD = 3.0
 _SLOPE = math.tan(math.radians(60))

@@ -12,7 +12,7 @@ from jaxekf.core.aliases import Count, Flag, Mask, Matrix, Scalar, StateVector, 
 from jaxekf.core.covariance import Carried
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.linearization import Linearization
-from jaxekf.core.model import BaseModel
+from jaxekf.core.models.model import BaseModel
 from jaxekf.core.status import Fault
 from jaxekf.core.update import Update, update
 

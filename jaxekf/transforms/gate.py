@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxekf.core import chi_square
-from jaxekf.core.arrays import as_probability
+from jaxekf.core.arguments.arrays import as_probability
 from jaxekf.transforms.base import Step, Transform
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxekf.core import chi_square, linalg
-from jaxekf.core.tables import Table, spreadsheet_text
+from jaxekf.tables import Table, spreadsheet_text
 from tests.support import close
 
 

@@ -105,7 +105,10 @@ def test_fit_keeps_the_transition_a_matrix_of_probabilities():
 def test_a_sweep_and_a_checkpoint_of_all_the_baselines(tmp_path):
     def experiment(Q):
         robust = [jx.EKF(unit(q), jx.AdaptiveNoise()) for q in (Q, 4)]
-        filters = {"IMM": jx.IMM(robust, np.full((2, 2), 0.5)), "PF": jx.ParticleFilter(unit(Q), 64)}
+        filters = {
+            "IMM": jx.IMM(robust, np.full((2, 2), 0.5)),
+            "PF": jx.ParticleFilter(unit(Q), 64),
+        }
         return jx.Experiment(unit(), filters, STANDARD, steps=6)
 
     swept, path = jx.sweep(experiment, {"Q": [0.01, 1.0]}, runs=64), tmp_path / "study.npz"

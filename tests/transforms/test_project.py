@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import jaxekf as jx
 from jaxekf import Fault
-from jaxekf.transforms.truncate import truncated_moments
+from jaxekf.transforms.constraints.truncate import truncated_moments
 from tests import oracles
 from tests.support import close, curved, random_cov, slope, unit
 

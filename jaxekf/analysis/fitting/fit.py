@@ -11,16 +11,16 @@ import numpy as np
 
 from jaxekf.analysis.fitting.parameters import Free, Parameters, value_and_gradient
 from jaxekf.core.aliases import Flag, Scalar, Vector
-from jaxekf.core.arrays import as_count, as_setting, working_dtype
+from jaxekf.core.arguments.arrays import as_count, as_setting, working_dtype
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.status import Status
-from jaxekf.core.tables import Table, Tabular, number
 from jaxekf.drivers.dataset import Dataset, in_working_type, prepare
 from jaxekf.drivers.retry import suspect
 from jaxekf.drivers.run import forward, run_one
 from jaxekf.engine import PerRun, Plan, Summed, map_runs
 from jaxekf.filters.base import Filter
 from jaxekf.filters.estimator import checked_prior
+from jaxekf.tables import Table, Tabular, number
 
 _MOST_LISTED = 10
 

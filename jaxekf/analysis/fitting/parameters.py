@@ -164,7 +164,9 @@ class Parameters(eqx.Module):
             )
             moved = _shifted(start, change, part.domain)
             found[part.name] = (
-                moved if part.domain in ("covariance", "shares") else jnp.where(moving, moved, start)
+                moved
+                if part.domain in ("covariance", "shares")
+                else jnp.where(moving, moved, start)
             )
         return found
 

@@ -10,10 +10,9 @@ import numpy as np
 
 from jaxekf.analysis.fitting.parameters import Free, Parameters, value_and_gradient
 from jaxekf.core.aliases import Scalar, Vector
-from jaxekf.core.arrays import as_count
+from jaxekf.core.arguments.arrays import as_count
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import BaseModel
-from jaxekf.core.tables import Table, Tabular
+from jaxekf.core.models.model import BaseModel
 from jaxekf.engine import Summed, map_runs
 from jaxekf.filters.base import Filter
 from jaxekf.filters.estimator import check_estimator
@@ -23,6 +22,7 @@ from jaxekf.studies.monte_carlo import monte_carlo
 from jaxekf.studies.statistics.intervals import Estimate
 from jaxekf.studies.study import Study
 from jaxekf.studies.trial import run_trial, scored_sum
+from jaxekf.tables import Table, Tabular
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,15 +7,15 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxekf.analysis.stability.report import stability, theorem_covers
-from jaxekf.core.arrays import as_count, as_finite, as_probability, as_setting, one_of
+from jaxekf.core.arguments.arrays import as_count, as_finite, as_probability, as_setting, one_of
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import BaseModel
-from jaxekf.core.tables import Table, Tabular, number
+from jaxekf.core.models.model import BaseModel
 from jaxekf.filters.base import Filter
 from jaxekf.simulation.experiment import Experiment, as_experiment
 from jaxekf.studies.monte_carlo import monte_carlo
 from jaxekf.studies.statistics.intervals import Estimate
 from jaxekf.studies.sweep import Sweep, sweep
+from jaxekf.tables import Table, Tabular, number
 
 _MOST_PRINTED = 8
 _THEOREM_RUNS = 16

@@ -10,16 +10,16 @@ from jaxekf.analysis.stability import theorem
 from jaxekf.analysis.stability.assumptions import Assumption, judge
 from jaxekf.analysis.stability.constants import measure, stopped
 from jaxekf.analysis.stability.curvature import remainder_bounds
-from jaxekf.core.arrays import as_finite, as_setting, warn_if_narrowed
+from jaxekf.core.arguments.arrays import as_finite, as_setting, warn_if_narrowed
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import BaseModel
-from jaxekf.core.tables import Table, Tabular, number
+from jaxekf.core.models.model import BaseModel
 from jaxekf.filters.base import Filter
 from jaxekf.filters.extended import OneStepEKF
 from jaxekf.simulation.experiment import Experiment, as_experiment
 from jaxekf.simulation.simulate import run_range
-from jaxekf.transforms.constrain import Constrain
-from jaxekf.transforms.project import Project
+from jaxekf.tables import Table, Tabular, number
+from jaxekf.transforms.constraints.constrain import Constrain
+from jaxekf.transforms.constraints.project import Project
 
 _NOT_COVERED = ("vary", "truth", "input_noise", "control")
 _MEANINGS = {

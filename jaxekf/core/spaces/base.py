@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxekf.core import angles as _angles
 from jaxekf.core.aliases import Mask, Matrix, Scalar
-from jaxekf.core.arrays import as_count
-from jaxekf.core.functions import as_function, call_for_vector
+from jaxekf.core.arguments.arrays import as_count
+from jaxekf.core.spaces import angles as _angles
+from jaxekf.core.tracing.functions import as_function, call_for_vector
 
 Point = Float[Array, " size"]
 Tangent = Float[Array, " dim"]

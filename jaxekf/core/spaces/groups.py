@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxekf.core import angles
 from jaxekf.core.aliases import Scalar
+from jaxekf.core.spaces import angles
 from jaxekf.core.spaces.base import Point, Space, Tangent
 from jaxekf.engine.elementary import polynomial
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxekf.core.tables import Table, number
 from jaxekf.studies.statistics import histogram, sensitivity
 from jaxekf.studies.statistics.intervals import Estimate
 from jaxekf.studies.statistics.of_filter import Statistics
 from jaxekf.studies.trial import DIVERGED_NEES, LOCK_OUT
+from jaxekf.tables import Table, number
 
 # A few runs dominate a mean if at most this share of them makes up half of it.
 _FEW = 0.05

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxekf.core.tables import number
+from jaxekf.tables import number
 
 # From this many runs on, a mean of squares is normal enough for Student's interval.
 _MANY_RUNS = 1000

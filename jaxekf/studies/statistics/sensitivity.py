@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxekf.core.tables import Table, Tabular, number
+from jaxekf.tables import Table, Tabular, number
 
 _MOST_GROUPS, _RUNS_PER_GROUP = 20, 10
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxekf.core.tables import spreadsheet_text
 from jaxekf.studies.statistics.of_filter import Statistics, unused
 from jaxekf.studies.storage.archive import PathLike
+from jaxekf.tables import spreadsheet_text
 
 
 def with_limits(name: str, estimate: Any) -> dict[str, Any]:

@@ -18,10 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxekf.core import jaxprs
-from jaxekf.core.continuous import ContinuousModel
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.model import BaseModel
+from jaxekf.core.models.continuous import ContinuousModel
+from jaxekf.core.models.model import BaseModel
+from jaxekf.core.tracing import jaxprs
 from jaxekf.core.version import VERSION
 from jaxekf.drivers.timeline import Timeline
 from jaxekf.filters.estimator import model_of

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from jaxekf.core.aliases import Vector
-from jaxekf.core.arrays import as_count, as_positive, as_setting
+from jaxekf.core.arguments.arrays import as_count, as_positive, as_setting
 from jaxekf.transforms.base import Sizes, Step
 from jaxekf.transforms.robust.reweight import Misfit, Reweight, largest_factor
 

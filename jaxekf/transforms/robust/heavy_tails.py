@@ -5,10 +5,11 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxekf.core import linalg, noise
+from jaxekf.core import linalg
 from jaxekf.core.aliases import Vector
-from jaxekf.core.arrays import as_count, as_positive
+from jaxekf.core.arguments.arrays import as_count, as_positive
 from jaxekf.core.covariance import Full
+from jaxekf.core.models import noise
 from jaxekf.transforms.base import Step
 from jaxekf.transforms.robust.reweight import Misfit, Reweight, largest_factor
 

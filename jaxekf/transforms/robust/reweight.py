@@ -8,10 +8,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from jaxekf.core import linalg, noise
+from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Matrix, Vector
 from jaxekf.core.covariance import Covariance
-from jaxekf.core.gradients import by_jacobian
+from jaxekf.core.models import noise
+from jaxekf.core.tracing.gradients import by_jacobian
 from jaxekf.core.update import update, usable_rows
 from jaxekf.transforms.base import Step, Transform
 

@@ -12,12 +12,12 @@ from jax import lax
 from jaxekf.analysis.stability.tails.draws import Draws
 from jaxekf.analysis.stability.tails.moves import error_norm
 from jaxekf.core.aliases import Count, Scalar
-from jaxekf.core.tables import Table, Tabular, number
 from jaxekf.engine import PerRun, map_runs
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.plant import plant_with
 from jaxekf.simulation.replay import Replay, replay
 from jaxekf.simulation.watch import Moment, watch
+from jaxekf.tables import Table, Tabular, number
 
 _MOST_ITERATIONS = 200
 # A search along a ray tries this many points at once, and narrows so many times.

@@ -14,14 +14,14 @@ from jaxekf.analysis.stability.tails.draws import Draws, zero_draws
 from jaxekf.analysis.stability.tails.ladder import CHAINS, LENGTH, Ladder, TooFewSubsteps
 from jaxekf.analysis.stability.tails.moves import SCORES
 from jaxekf.analysis.stability.tails.result import Tail, Tails, of_replicas
-from jaxekf.core.arrays import as_probability, as_setting, one_of, warn_if_narrowed
-from jaxekf.core.tables import number, printable
+from jaxekf.core.arguments.arrays import as_probability, as_setting, one_of, warn_if_narrowed
 from jaxekf.engine import Plan, memory
 from jaxekf.engine.plans import check_plan
 from jaxekf.simulation.experiment import Experiment, as_experiment
 from jaxekf.simulation.simulate import as_seed
 from jaxekf.studies.rounds import progress_bar
 from jaxekf.studies.statistics.intervals import Estimate
+from jaxekf.tables import number, printable
 
 # The scores that each guide's levels follow, and the replicas that it makes at least.
 _SCORES = {"broad": range(SCORES), "error": range(1)}

@@ -10,10 +10,10 @@ from scipy import special
 from jaxekf.analysis.stability.tails.draws import Draws
 from jaxekf.analysis.stability.tails.ladder import CHAINS, LENGTH
 from jaxekf.analysis.stability.tails.likeliest import Failure, most_likely
-from jaxekf.core.tables import Table, Tabular, number
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.replay import Replay, replay
 from jaxekf.studies.statistics.intervals import Estimate
+from jaxekf.tables import Table, Tabular, number
 
 # Replicas of unequal size count as (Σp)² / Σp². With fewer, a few of them decide the mean.
 _FEWEST_EFFECTIVE = 11

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxekf.core import chi_square, linalg
 from jaxekf.core.aliases import Mask, Scalar, StateVector, Vector
-from jaxekf.core.arrays import as_count, as_probability, as_setting, per_state
+from jaxekf.core.arguments.arrays import as_count, as_probability, as_setting, per_state
 from jaxekf.core.covariance import Covariance
 from jaxekf.core.update import total_noise, usable_rows
 from jaxekf.transforms.base import Sizes, Step

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Matrix, Scalar, StateVector
 from jaxekf.core.covariance import Full
-from jaxekf.core.integration import Density, Drift, Flow
 from jaxekf.core.linearization import value_and_jacobian
+from jaxekf.core.models.integration import Density, Drift, Flow
 
 
 def _is_split(solver: Any) -> bool:

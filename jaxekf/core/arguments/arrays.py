@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxekf.core import frames
+from jaxekf.core.arguments import frames
 
 
 def default_float() -> np.dtype:

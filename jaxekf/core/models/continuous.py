@@ -9,17 +9,19 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxekf.core import frames, integration, linalg, noise
+from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Matrix, Scalar, StateVector
-from jaxekf.core.arrays import as_count, as_positive, is_traced, one_of
+from jaxekf.core.arguments import frames
+from jaxekf.core.arguments.arrays import as_count, as_positive, is_traced, one_of
 from jaxekf.core.covariance import Diagonal, Factored, Full
-from jaxekf.core.functions import as_function, call_for_vector
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.linearization import Linearization
-from jaxekf.core.model import BaseModel
-from jaxekf.core.solvers import Solving, check_solver
+from jaxekf.core.models import integration, noise
+from jaxekf.core.models.model import BaseModel
+from jaxekf.core.models.solvers import Solving, check_solver
 from jaxekf.core.spaces import Space
 from jaxekf.core.status import Fault
+from jaxekf.core.tracing.functions import as_function, call_for_vector
 
 _DEFAULT_TOLERANCE = 1e-3
 _DEFAULT_SUBSTEPS = 8

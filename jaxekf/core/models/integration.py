@@ -11,8 +11,8 @@ from jax import lax
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Scalar, StateMatrix, StateVector
 from jaxekf.core.covariance import Carried, Covariance, multiplied
-from jaxekf.core.gradients import by_jacobian
 from jaxekf.core.linearization import value_and_jacobian
+from jaxekf.core.tracing.gradients import by_jacobian
 
 T = TypeVar("T")
 # Both take the state and the time since the start of the interval.

@@ -8,9 +8,9 @@ from jaxekf.core import linalg
 from jaxekf.core.covariance import Carried, Outer
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.status import Fault
-from jaxekf.transforms.active_set import dependence
-from jaxekf.transforms.constrain import Constrain, Correction, Feedback
-from jaxekf.transforms.constraints import Constraint, Moment
+from jaxekf.transforms.constraints.active_set import dependence
+from jaxekf.transforms.constraints.constrain import Constrain, Correction, Feedback
+from jaxekf.transforms.constraints.kinds import Constraint, Moment
 
 
 class MultipleProjection(Constrain):

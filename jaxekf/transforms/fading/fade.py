@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxekf.core.aliases import StateVector
-from jaxekf.core.arrays import as_setting, per_state
+from jaxekf.core.arguments.arrays import as_setting, per_state
 from jaxekf.core.gaussian import Belief
 from jaxekf.transforms.base import Step, Transform
 

@@ -10,8 +10,8 @@ from jax import lax
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Mask, Matrix, Scalar, StateVector, Vector
 from jaxekf.core.covariance import Carried, Diagonal
-from jaxekf.transforms.active_set import dependence, find_active_set
-from jaxekf.transforms.constraints import Rows
+from jaxekf.transforms.constraints.active_set import dependence, find_active_set
+from jaxekf.transforms.constraints.kinds import Rows
 
 
 class Nearest(NamedTuple):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxekf.core.aliases import Count, Matrix, StateVector, Vector
-from jaxekf.core.arrays import as_finite, as_floats, as_setting, is_traced, per_state
-from jaxekf.core.functions import as_function, call, call_for_vector
+from jaxekf.core.arguments.arrays import as_finite, as_floats, as_setting, is_traced, per_state
 from jaxekf.core.linearization import value_and_jacobian
+from jaxekf.core.tracing.functions import as_function, call, call_for_vector
 
 
 class Moment(NamedTuple):

@@ -18,9 +18,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxekf.core.arrays import is_traced
-from jaxekf.core.indices import check_indices
-from jaxekf.core.jaxprs import digest
+from jaxekf.core.arguments.arrays import is_traced
+from jaxekf.core.tracing.indices import check_indices
+from jaxekf.core.tracing.jaxprs import digest
 from jaxekf.engine.settings import of_tracing
 
 _MOST_FUNCTIONS, _MOST_SIGNATURES = 512, 16

@@ -10,7 +10,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxekf.core.aliases import Flag
-from jaxekf.core.jaxprs import opened
+from jaxekf.core.tracing.jaxprs import opened
 
 T = TypeVar("T")
 

@@ -6,12 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from jaxekf.core.aliases import StateVector
-from jaxekf.core.arrays import per_state
+from jaxekf.core.arguments.arrays import per_state
 from jaxekf.core.covariance import Carried, Diagonal, multiplied
 from jaxekf.core.gaussian import Belief
 from jaxekf.transforms.base import Sizes, Step, Transform
-from jaxekf.transforms.fade import as_factor, fade_belief, fade_noise
-from jaxekf.transforms.fading_rules import ChiSquareTriggered, Evidence, FadingRule, check_rule
+from jaxekf.transforms.fading.fade import as_factor, fade_belief, fade_noise
+from jaxekf.transforms.fading.rules import ChiSquareTriggered, Evidence, FadingRule, check_rule
 
 
 class _State(NamedTuple):

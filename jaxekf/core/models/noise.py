@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Mask, Matrix, StateVector
-from jaxekf.core.arrays import as_finite, as_floats
+from jaxekf.core.arguments.arrays import as_finite, as_floats
 from jaxekf.core.covariance import Covariance, Diagonal, Full, Outer
-from jaxekf.core.functions import as_function, call
 from jaxekf.core.gaussian import check_covariance
 from jaxekf.core.status import Fault
+from jaxekf.core.tracing.functions import as_function, call
 
 
 class Gain(eqx.Module):

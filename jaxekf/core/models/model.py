@@ -12,14 +12,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxekf.core import angles, linalg, noise, snapshots, spaces
+from jaxekf.core import linalg, spaces
 from jaxekf.core.aliases import Flag, Mask, Scalar, StateVector, Vector
-from jaxekf.core.arrays import is_traced
+from jaxekf.core.arguments.arrays import is_traced
 from jaxekf.core.covariance import Covariance, through
-from jaxekf.core.functions import as_function, call_for_vector
 from jaxekf.core.gaussian import Belief, Gaussian
 from jaxekf.core.linearization import Linearization, linearize
+from jaxekf.core.models import noise
+from jaxekf.core.spaces import angles
 from jaxekf.core.spaces.base import FLAT
+from jaxekf.core.tracing import snapshots
+from jaxekf.core.tracing.functions import as_function, call_for_vector
 
 
 class BaseModel(eqx.Module):

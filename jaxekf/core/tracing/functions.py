@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.interpreters import partial_eval
 
-from jaxekf.core import snapshots
+from jaxekf.core.tracing import snapshots
 
 
 def as_function(name: str, function: Any, arguments: str = "x, u, t") -> Callable[..., Any]:

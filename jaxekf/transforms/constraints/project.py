@@ -7,14 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxekf.core import linalg, noise
-from jaxekf.core.arrays import as_count, as_floats, as_setting, is_traced
+from jaxekf.core import linalg
+from jaxekf.core.arguments.arrays import as_count, as_floats, as_setting, is_traced
 from jaxekf.core.covariance import Carried, Diagonal, Full, Outer
 from jaxekf.core.gaussian import Belief, check_covariance
+from jaxekf.core.models import noise
 from jaxekf.core.status import Fault
-from jaxekf.transforms.constrain import Constrain, Correction, Feedback
-from jaxekf.transforms.constraints import Constraint, Moment
-from jaxekf.transforms.nearest import nearest_linear, nearest_nonlinear
+from jaxekf.transforms.constraints.constrain import Constrain, Correction, Feedback
+from jaxekf.transforms.constraints.kinds import Constraint, Moment
+from jaxekf.transforms.constraints.nearest import nearest_linear, nearest_nonlinear
 
 
 class Project(Constrain):

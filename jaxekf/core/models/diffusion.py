@@ -6,13 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxekf.core import integration, linalg
+from jaxekf.core import linalg
 from jaxekf.core.aliases import Count, Scalar, StateVector, Vector
-from jaxekf.core.continuous import ContinuousModel
-from jaxekf.core.functions import depends_on
-from jaxekf.core.gradients import by_jacobian
 from jaxekf.core.linearization import value_and_jacobian
-from jaxekf.core.noise import root_of
+from jaxekf.core.models import integration
+from jaxekf.core.models.continuous import ContinuousModel
+from jaxekf.core.models.noise import root_of
+from jaxekf.core.tracing.functions import depends_on
+from jaxekf.core.tracing.gradients import by_jacobian
 
 # The default steps serve while each spans no more than this many time constants, and while they
 # meet this tolerance on the drift alone. Stored studies rest on those steps, so both are lenient.

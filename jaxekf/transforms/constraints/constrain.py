@@ -8,12 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from jaxekf.core.aliases import Flag, Mask, Matrix, StateVector
-from jaxekf.core.arrays import one_of
+from jaxekf.core.arguments.arrays import one_of
 from jaxekf.core.covariance import Carried
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.status import Fault
 from jaxekf.transforms.base import Pinned, Step, Transform
-from jaxekf.transforms.constraints import Constraint, Moment, as_constraint
+from jaxekf.transforms.constraints.kinds import Constraint, Moment, as_constraint
 
 Feedback = Literal["none", "mean", "mean_and_cov"]
 

@@ -13,8 +13,14 @@ from jaxekf.core.aliases import Scalar
 from jaxekf.core.covariance import Carried
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.status import Fault
-from jaxekf.transforms.constrain import Constrain, Correction, Feedback
-from jaxekf.transforms.constraints import Bounds, Constraint, LinearInequality, Moment, Together
+from jaxekf.transforms.constraints.constrain import Constrain, Correction, Feedback
+from jaxekf.transforms.constraints.kinds import (
+    Bounds,
+    Constraint,
+    LinearInequality,
+    Moment,
+    Together,
+)
 
 # A row counts as active once it takes this share of a standard deviation.
 _NOTICEABLE = 0.01

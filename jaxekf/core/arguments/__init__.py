@@ -1,0 +1,1 @@
+"""Turn what users pass into arrays, or say why that cannot be done."""

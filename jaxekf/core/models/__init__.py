@@ -1,0 +1,1 @@
+"""State-space models, their noise, and their passage through time."""

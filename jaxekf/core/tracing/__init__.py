@@ -1,0 +1,1 @@
+"""Hold, trace, check and differentiate users' functions."""

@@ -1,0 +1,1 @@
+"""Constraints on the state, and the ways to meet them."""

@@ -1,0 +1,1 @@
+"""Fading memory, with a fixed factor or one that follows the innovations."""

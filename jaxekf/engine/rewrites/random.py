@@ -50,7 +50,7 @@ def threefry(key: Sequence[Array], counter: Sequence[Array]) -> tuple[Array, Arr
     return left, right
 
 
-def _counters(shape: Sequence[int]) -> list[Array]:
+def _counters(shape: Sequence[int], **_: Any) -> list[Array]:
     return [jnp.zeros(shape, np.uint32), jnp.arange(math.prod(shape), dtype="u4").reshape(shape)]
 
 

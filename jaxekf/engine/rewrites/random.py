@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax._src.random import core as samplers
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
@@ -69,7 +70,9 @@ def on_words(eqn: Any) -> Callable[..., Any]:
         return _for_each(kind.fold_in, result.ndim)(words, jnp.broadcast_to(numbers, result.shape))
 
     def gamma(words: Array, shapes: Array) -> Array:
-        return eqn.primitive.impl(jax.random.wrap_key_data(words, impl=kind), shapes, **params)
+        # Only JAX's own loop is sure to give JAX's draws, and it has no public name.
+        loop = getattr(samplers, "_gamma_impl_local", eqn.primitive.impl)
+        return loop(as_given(words, first), shapes, log_space=params["log_space"])
 
     match name:
         case "random_wrap" | "random_unwrap" | "random_clone":

@@ -15,6 +15,7 @@ from jaxekf.engine.graph.jaxprs import equations, is_unrolled, numbers_computed
 from jaxekf.engine.graph.layout import Layout, lay_out
 from jaxekf.engine.graph.targets import Target
 from jaxekf.engine.plans import Plan
+from jaxekf.engine.rewrites.random import is_unknown_sampler
 
 T = TypeVar("T")
 
@@ -101,12 +102,14 @@ def needs_plain_vmap(closed: Any) -> Unsupported | None:
     for eqn in equations(closed):
         if _resists_engine(eqn):
             is_branch = eqn.primitive.name == "cond"
-            cause = "a loop inside `cond`" if is_branch else f"the effect `{eqn.primitive.name}`"
+            cause = "a loop inside `cond`" if is_branch else f"the operation `{eqn.primitive.name}`"
             return Unsupported(cause, (eqn.source_info.traceback,))
     return Unsupported("an effect") if closed.effects else None
 
 
 def _resists_engine(eqn: Any) -> bool:
+    if is_unknown_sampler(eqn.primitive.name):
+        return True
     if eqn.primitive.name != "cond":
         return "callback" in eqn.primitive.name or eqn.primitive.name == "debug_print"
     # The engine computes every branch, and a loop may never end in one that is not taken.

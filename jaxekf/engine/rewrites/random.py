@@ -59,6 +59,12 @@ def _for_each(function: Callable[..., Array], rank: int) -> Callable[..., Array]
     return _for_each(jax.vmap(function), rank - 1) if rank else function
 
 
+def is_unknown_sampler(name: str) -> bool:
+    """Newer JAX has made a primitive of the Poisson sampler, and may of others."""
+    known = ("bits", "clone", "fold_in", "gamma", "gamma_grad", "seed", "split", "unwrap", "wrap")
+    return name.startswith("random_") and name.removeprefix("random_") not in known
+
+
 def on_words(eqn: Any) -> Callable[..., Any]:
     """What an equation that takes or gives keys does to their words."""
     name, params, keys = eqn.primitive.name, eqn.params, [is_key(v.aval) for v in eqn.invars]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxekf.core.arguments.arrays import is_traced, working_dtype
+from jaxekf.core.arguments.arrays import is_traced
 from jaxekf.core.status import Fault, Status
 from jaxekf.drivers.dataset import Dataset
 from jaxekf.drivers.result import Result
@@ -50,7 +50,7 @@ def _with_runs(result: Result, chosen: Any, again: Result) -> Result:
 
 
 def with_retry(make: Runner, filter: Estimator, data: Dataset, runs: int | None) -> Result:
-    quick = filter.quick(working_dtype(data.prior, data.ys))
+    quick = filter.quick()
     result = make(quick, data, runs)
     if quick is filter:
         return result

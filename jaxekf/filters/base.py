@@ -76,7 +76,7 @@ class Filter(BuiltIn):
         vars(changed).update(static)
         return changed
 
-    def quick(self, dtype: Any = None) -> Self:
+    def quick(self) -> Self:
         return self if self.screened else self._with(screened=True)
 
     def in_factored_form(self) -> Self:

@@ -105,7 +105,7 @@ class Estimator(eqx.Module):
         for transform in self.transforms if steps else ():
             transform.check_steps(steps)
 
-    def quick(self, dtype: Any = None) -> Self:
+    def quick(self) -> Self:
         """A faster version, or itself. Its runs that end in `PRECISION_LOST` must be made again."""
         return self
 

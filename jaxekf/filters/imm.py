@@ -85,7 +85,7 @@ class IMM(BuiltIn):
         for filter in self.filters:
             filter.check_sizes(states, steps)
 
-    def quick(self, dtype: Any = None) -> Self:
+    def quick(self) -> Self:
         changed = copy.copy(self)
         vars(changed).update(filters=tuple(filter.quick() for filter in self.filters))
         return changed

@@ -44,7 +44,7 @@ class Plant(NamedTuple):
 
     def with_quick_filters(self) -> "Plant":
         """A run in which one of them ends in `PRECISION_LOST` must be made again without."""
-        quick = tuple(filter.quick(self.experiment.dtype) for filter in self.experiment.filters)
+        quick = tuple(filter.quick() for filter in self.experiment.filters)
         return self._replace(experiment=self.experiment.with_parts(filters=quick))
 
     def first_state(self) -> StateVector:

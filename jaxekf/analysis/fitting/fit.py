@@ -87,7 +87,7 @@ class _Likelihood:
         self, parameters: Parameters, filter: Filter, data: Dataset, runs: int | None, plan: Plan
     ) -> None:
         self._parameters, self._careful, self._data = parameters, filter, data
-        self._filter = filter.quick(working_dtype(data.prior, data.ys))
+        self._filter = filter.quick()
         self._runs, self._plan = runs, plan
         self.counted = np.ones(() if runs is None else runs, bool)
 

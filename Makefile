@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: study test test-oldest test-platforms lint benchmark
+.PHONY: study test test-long test-oldest test-platforms lint benchmark
 
 study: $(VENV)/.base
 	$(BIN)/jaxekf study drug
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not long"
+
+test-long: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m long
 
 test-oldest: build/oldest/installed
 	build/oldest/bin/python -m pytest -q tests/oldest/check.py

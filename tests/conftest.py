@@ -10,6 +10,23 @@ jax.config.update("jax_enable_x64", True)
 # get them; the tests that start a process run with the defaults throughout.
 jax.config.update("jax_disable_most_optimizations", True)
 
+# These compile the most. `make test-long` runs them, and `make test` all the others.
+LONG = (
+    *("tests/analysis/", "tests/cli/", "tests/plots/", "tests/systems/", "tests/test_manual.py"),
+    *(f"tests/engine/test_{name}.py" for name in ("cuda", "reuse", "rewrites")),
+    *(f"tests/filters/test_{name}.py" for name in ("continuous", "imm", "intervals", "spaces")),
+    *(f"tests/studies/test_{name}.py" for name in ("honesty", "storage", "sweep")),
+    *("tests/filters/test_particle.py", "gradient", "_lowers_for_cuda_", "_on_random_models"),
+    "test_steps_by_hand_equal_run",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(part in item.nodeid for part in LONG):
+            item.add_marker(pytest.mark.long)
+
 
 @pytest.fixture
 def float32():

@@ -27,7 +27,7 @@ def scratch(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page):
+def test_page(page, capsys):
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.M | re.S):
         if language == "python":
@@ -36,6 +36,8 @@ def test_page(page):
             assert [main(shlex.split(line)[1:]) for line in code.splitlines()] == [0] * code.count(
                 "\n"
             )
+        elif language == "text":  # what the example before it prints
+            assert " ".join(code.split()) in " ".join(capsys.readouterr().out.split())
         elif language in ("sh", "bash"):  # these set up this very test run, or need a cluster
             subprocess.run(["bash", "-n"], input=code, text=True, check=True)
         else:

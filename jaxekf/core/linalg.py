@@ -118,7 +118,9 @@ def ldl(matrix: StateMatrix) -> tuple[StateMatrix, StateVector, Flag]:
     return columns.T, pivots, valid.all()
 
 
-def orthogonalize(rows: Matrix, weights: Vector, careful: bool) -> tuple[StateMatrix, StateVector]:
+def orthogonalize(
+    rows: Matrix, weights: Vector, careful: bool = True
+) -> tuple[StateMatrix, StateVector]:
     """`ldl` of rows diag(weights) rowsᵀ by Gram-Schmidt, which never forms that product.
 
     If `careful`, an entry that cancels becomes 0: beside a huge weight, its rounding error would

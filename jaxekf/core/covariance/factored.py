@@ -108,4 +108,4 @@ class Brisk(Factored):
     def reviewed(self, before: "Brisk", exact: Flag) -> tuple[Self, Flag]:
         variances = before.variances
         kept = self.pivots >= linalg.most_cancelled(variances) ** 2 * variances
-        return self, ~(kept & (variances < linalg.largest_divisor(variances))).all()
+        return self, ~(kept.all() & (variances.sum() < linalg.largest_divisor(variances)))

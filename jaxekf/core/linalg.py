@@ -126,11 +126,11 @@ def orthogonalize(
     If `careful`, an entry that cancels becomes 0: beside a huge weight, its rounding error would
     pass for a variance.
     """
-    index, divide = jnp.arange(len(rows)), divided if careful else quotient
+    count, divide = len(rows), divided if careful else quotient
 
     def eliminate(carry: Any, j: Any) -> tuple[Any, Any]:
         rest, terms = carry
-        products = rest @ (weights * rest[j])
+        index, products = jnp.arange(len(rest)), rest @ (weights * rest[j])
         kept = ~(products[j] <= 0)  # NaN is kept, and so passed on
         below = jnp.where(index > j, divide(products, products[j], kept), 0)
         taken = jnp.outer(below, rest[j])
@@ -140,8 +140,16 @@ def orthogonalize(
         terms = terms + jnp.abs(taken)
         return (cleaned(rest - taken, terms), terms), column
 
-    _, (columns, pivots) = over_rows(eliminate, (rows, jnp.abs(rows) if careful else None), index)
-    return columns.T, pivots
+    # A loop works on all its rows in every pass, so the finished ones are dropped in stages.
+    stage = count if count <= 2 * MOST_UNROLLED else -(-count // 3)
+    carry, columns, pivots = (rows, jnp.abs(rows) if careful else None), [], []
+    for done in range(0, count, stage):
+        index = jnp.arange(min(stage, count - done))
+        carry, found = lax.scan(eliminate, carry, index, unroll=count <= MOST_UNROLLED)
+        carry = jax.tree.map(lambda part: part[stage:], carry)
+        columns.append(jnp.pad(found[0], ((0, 0), (done, 0))))
+        pivots.append(found[1])
+    return jnp.concatenate(columns).T, jnp.concatenate(pivots)
 
 
 def solve_unit_lower(lower: StateMatrix, right: Float[Array, "n ..."]) -> Float[Array, "n ..."]:

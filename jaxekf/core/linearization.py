@@ -14,9 +14,9 @@ from jaxekf.core.spaces import Space
 from jaxekf.core.spaces.base import FLAT
 from jaxekf.core.status import Fault
 
-# Above this many states, pushing columns through the derivative beats multiplying by the
-# Jacobian: it costs what the function costs, so a sparse model is cheap without being declared.
-_MOST_STATES_FOR_MATRIX = 10
+# Up to this many states the engine finds a Jacobian's zeros itself. Above, columns are pushed
+# through the derivative, which costs what the function costs, so a sparse model stays cheap.
+_MOST_STATES_FOR_MATRIX = 16
 
 
 @dataclass(frozen=True)

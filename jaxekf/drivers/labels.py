@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxekf.core.arguments import frames
@@ -38,7 +39,7 @@ class Labels(NamedTuple):
         if times is not None and not is_traced(times):
             kept = times.copy() if isinstance(times, (np.ndarray, list)) else times
             found = cls(kept, getattr(times, "name", None) or "time")
-        if isinstance(ys, (np.ndarray, list)) or is_traced(ys):
+        if isinstance(ys, (jax.Array, np.ndarray, list)) or is_traced(ys):
             return found
         if (columns := frames.columns_of(ys)) is not None:
             found = found._replace(measurements=tuple(name for name, _ in columns))

@@ -17,12 +17,13 @@ from jaxekf.filters.estimator import Estimator
 
 # Makes so many runs of the data, or one for None.
 Runner = Callable[[Any, Dataset, int | None], Result]
+_ALARM = Fault.PRECISION_LOST.value
 
 
 def suspect(status: Status) -> Any:
     """Which runs of a quick filter must be made again."""
-    code = status.code if is_traced(status.code) else np.asarray(status.code)
-    return code == Fault.PRECISION_LOST.value
+    code = status.code
+    return (code if isinstance(code, jax.core.Tracer) else np.asarray(code)) == _ALARM
 
 
 @jax.custom_batching.custom_vmap

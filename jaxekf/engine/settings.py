@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from contextlib import ExitStack
-from functools import cache
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import jax
@@ -15,16 +15,12 @@ _CONTEXTS = """default_device default_prng_impl enable_x64 legacy_prng_key numpy
 _OTHERS = """allow_f16_reductions check_static_indices disable_jit enable_custom_prng
     error_checking_behavior_divide error_checking_behavior_nan error_checking_behavior_oob
     explicit_x64_dtypes high_dynamic_range_gumbel random_seed_offset""".split()  # noqa: SIM905
-
-
-@cache
-def _names() -> list[str]:
-    names = (f"jax_{name}" for name in (*_CONTEXTS, *_OTHERS) if name != "default_device")
-    return [name for name in names if hasattr(jax.config, name)]
+_NAMES = (f"jax_{name}" for name in (*_CONTEXTS, *_OTHERS) if name != "default_device")
+_read = attrgetter(*(name for name in _NAMES if hasattr(jax.config, name)))
 
 
 def of_tracing() -> Hashable:
-    return tuple([getattr(jax.config, name) for name in _names()])
+    return _read(jax.config)
 
 
 def carried_along(work: Callable[[Any], T]) -> Callable[[Any], T]:

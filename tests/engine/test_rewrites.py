@@ -57,6 +57,57 @@ def test_other_shapes_and_the_matrix_exponential():
     assert_same(*both(linalg.expm, a * np.geomspace(1e-3, 9, 11)[:, None, None]), 1e-9)
 
 
+def noisy(a, b):
+    key = random.key(jnp.argmax(jnp.nan_to_num(b[0]) + np.arange(len(b)) / 7))
+    return a + random.laplace(key, a.shape) * random.t(key, 4.0)
+
+
+OPERATIONS = {
+    "solve": jnp.linalg.solve,
+    "inv": lambda a, b: jnp.linalg.inv(a),
+    "cholesky": lambda a, b: jnp.linalg.cholesky(a + 0.25 * np.eye(len(a))),
+    "triangular": linalg.solve_triangular,
+    "lu": lambda a, b: linalg.lu_factor(a)[0],
+    "slogdet": lambda a, b: b + jnp.linalg.slogdet(a)[1],
+    "expm": lambda a, b: linalg.expm(a),
+    "sort": lambda a, b: jnp.sort(a, 0) - jnp.sort(b, 1),
+    "pow": lambda a, b: jnp.abs(a) ** b,
+    "asin and acos": lambda a, b: jnp.arcsin(a / 4) * jnp.arccos(b / 4),
+    "tan and erf": lambda a, b: jnp.tan(a / 4) + lax.erf(b),
+    "samplers": noisy,
+}
+
+
+@pytest.mark.parametrize(("n", "plan"), [(2, "array"), (2, "scalar"), (3, "scalar")])
+def test_random_programs_with_singular_and_nan_input(n, plan):
+    """Each operation gets the input itself, and then two earlier results chosen at random."""
+    rng = np.random.default_rng([n, len(plan)])
+    order = [
+        (name, rng.integers(1 + i, size=2)) for i, name in enumerate(rng.permutation([*OPERATIONS]))
+    ]
+
+    def program(x, noise):
+        values, found = [noise + 3 * np.eye(n) + x / 4], {}
+        for name, (first, second) in order:
+            pairs = jnp.stack([x, values[first]]), jnp.stack([noise, values[second]])
+            found[str(name)] = results = lax.map(lambda pair: OPERATIONS[name](*pair), pairs)  # noqa: B023
+            passed_on = jnp.exp(jnp.tanh(results[1])) / 3 + 3 * np.eye(n)  # far from singular or 0
+            values.append(jnp.where(jnp.isfinite(results[1]).all(), passed_on, jnp.nan))
+        return found
+
+    x, noise = rng.choice([0.0, 0, 1, -1], size=(200, n, n)), rng.uniform(-0.4, 0.4, (200, n, n))
+    x[: n * n].reshape(n * n, -1)[range(n * n), range(n * n)] = np.nan
+    assert (np.linalg.det(x[n * n :]) == 0).sum() > 50
+    got, expected = (
+        map_runs(program, PerRun(x), PerRun(noise), runs=200, plan=p) for p in (plan, "vmap")
+    )
+    for name, _ in order:
+        usable = np.isfinite(expected[name]).all((2, 3))
+        assert usable.any(0).all() and not usable.all(), name
+        assert_array_equal(np.isfinite(got[name]).all((2, 3)), usable, name)
+        assert_same(got[name][usable], expected[name][usable], 1e-9)
+
+
 def test_ties_singular_matrices_and_nan():
     def everything(a):
         exact = lax.linalg.lu(a), jnp.linalg.slogdet(a), jnp.linalg.cholesky(a)

@@ -64,11 +64,13 @@ def in_chunks(
         sums = {}
         for place, result in enumerate(map(np.asarray, compiled(*arguments(start)))):
             if program.summed[place]:
-                sums[place] = result.sum(0, sum_type(result.dtype))
+                sums[place] = np.asarray(result.sum(0, sum_type(result.dtype)))
             else:
                 outputs[place][start : start + chunk] = result[: runs - start]
         return sums
 
     # Twice the threads, so that one chunk is computed while another is copied out.
-    add_up(in_threads(work, range(0, runs, chunk), 2 * threads), outputs)
+    for place, total in add_up(in_threads(work, range(0, runs, chunk), 2 * threads)).items():
+        with np.errstate(all="ignore"):
+            outputs[place][...] = total
     return outputs

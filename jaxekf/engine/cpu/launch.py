@@ -14,13 +14,15 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
 from jaxekf.engine import memory
-from jaxekf.engine.batches.totals import add_up, sum_type
+from jaxekf.engine.batches.totals import SideBySide, add_up
 from jaxekf.engine.cpu.kernel import Kernel
 from jaxekf.engine.program import Program
 from jaxekf.engine.threads import core_count, on_all_cores
 
 # A chunk takes a millisecond or more. Its size does not depend on the cores, so nor does a sum.
 _CHUNK_OPERATIONS, _MOST_CHUNKS = 2 * 10**7, 512
+# Each chunk's sums are cleared and added apart, so it takes more runs if enough chunks remain.
+_RUNS_FOR_SUMS, _ENOUGH_CHUNKS = 256, 32
 
 
 def _as_argument(arg: Any, aval: Any, lead: tuple[int, ...]) -> np.ndarray:
@@ -39,6 +41,8 @@ def _fill(
 ) -> None:
     lead, count = ((), 1) if runs is None else ((runs,), runs)
     wanted = max(_CHUNK_OPERATIONS / kernel.work, count / _MOST_CHUNKS)
+    if any(program.summed):
+        wanted = max(wanted, min(_RUNS_FOR_SUMS, count / _ENOUGH_CHUNKS))
     size = kernel.lanes * math.ceil(wanted / kernel.lanes)
     threads = min(core_count(), math.ceil(count / size))
     working = kernel.link_bytes + threads * kernel.scratch_bytes
@@ -48,23 +52,23 @@ def _fill(
     arguments = [_as_argument(arg, aval, lead * each) for arg, aval, each in given]
     arrays = [*arguments, *outputs, memory.empty((kernel.link_bytes,), np.uint8), kernel.tables]
     addresses, local = [array.ctypes.data for array in arrays], threading.local()
-    summed = [place for place, adds in enumerate(program.summed) if adds]
+    summed = {len(args) + i: outputs[i] for i, adds in enumerate(program.summed) if adds}
+    sums = SideBySide(summed)
 
-    def call(stage: str, first: int) -> dict[int, np.ndarray]:
+    def call(stage: str, first: int) -> dict[Any, np.ndarray]:
         if not hasattr(local, "scratch"):
             local.scratch = memory.empty((kernel.scratch_bytes,), np.uint8)
-        table = (ctypes.c_void_p * len(arrays))(*addresses)
-        sums = {i: np.zeros(outputs[i].shape, sum_type(outputs[i].dtype)) for i in summed}
-        for i, array in sums.items():
-            table[len(args) + i] = array.ctypes.data
+        table, own = (ctypes.c_void_p * len(arrays))(*addresses), sums.zeros()
+        for place, address in sums.addresses(own):
+            table[place] = address
         stop = min(first + size, count)
         kernel.stages[stage](table, local.scratch.ctypes.data, first, stop, program.steps)
-        return sums
+        return own
 
     zeros, firsts, chunk = call("shared", 0), range(0, count, size), partial(call, "runs")
     chunks = on_all_cores(chunk, firsts) if threads > 1 else (chunk(at) for at in firsts)
     with closing(chunks):
-        add_up(chain([zeros], chunks), outputs)
+        sums.set_from(add_up(chain([zeros], chunks)))
 
 
 def launch(kernel: Kernel, program: Program, runs: int | None, args: Sequence[Any]) -> list[Any]:

@@ -15,7 +15,7 @@ import numpy as np
 
 import jaxekf as jx
 from benchmarks.problems import Problem
-from jaxekf.engine.threads import core_count
+from jaxekf.engine.host.threads import core_count
 
 Runner = Callable[[Any], Any]
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 
-from jaxekf.engine.threads import core_count
+from jaxekf.engine.host.threads import core_count
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:

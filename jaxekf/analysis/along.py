@@ -23,10 +23,8 @@ def linearize_plant(at: PlantStep) -> Local:
     plant, x = at.plant, at.x
     experiment, (u, t, dt) = plant.experiment, plant.clock(at.number, at.now)
     belief = Belief(x, Full(experiment.prior.cov))
-    transition, output = (
-        experiment.plant.linearize_transition(belief, u, t, dt),
-        experiment.plant.linearize_output(x, u, t),
-    )
+    transition = experiment.plant.linearize_transition(belief, u, t, dt)
+    output = experiment.plant.linearize_output(x, u, t)
     scale = plant.noise_scales
     R = multiplied(output.noise, scale[1] * reciprocal(dt, dt > 0) if plant.density else scale[1])
     present = ~jnp.isnan(at.y) & (dt > 0 if plant.density else True)

@@ -120,10 +120,8 @@ def _gating(filter: Filter, result: Result, confidence: float) -> tuple[float, d
     """The share of the expected NIS that passes the gates, and what they rejected."""
     if "rejected" not in result.extras:
         return 1.0, {}
-    rejected, dof = (
-        np.atleast_2d(result.rejected),
-        np.nan_to_num(np.atleast_2d(np.asarray(result.dof))),
-    )
+    rejected = np.atleast_2d(result.rejected)
+    dof = np.nan_to_num(np.atleast_2d(np.asarray(result.dof)))
     measured, gates = rejected | (dof > 0), [t for t in filter.transforms if isinstance(t, Gate)]
     passing = min((float(gate.probability) for gate in gates), default=1.0)
     # The mean of a chi-square below its quantile q is k F(q; k + 2) / F(q; k).

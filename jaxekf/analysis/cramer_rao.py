@@ -74,11 +74,9 @@ def _moments(experiment: Experiment, seed: Any, run: Any, reference: Any) -> Sum
 
 
 def _check_applies(experiment: Experiment, constraint: Any) -> None:
-    plant, x, u = (
-        experiment.plant,
-        jnp.asarray(experiment.true_mean),
-        experiment.timeline.first_input,
-    )
+    plant = experiment.plant
+    x = jnp.asarray(experiment.true_mean)
+    u = experiment.timeline.first_input
     if constraint is not None and not isinstance(constraint, LinearEquality):
         raise TypeError(f"the bound takes a LinearEquality; got {type(constraint).__name__}")
     if constraint is not None and constraint.D.shape[1] != len(x):

@@ -88,10 +88,8 @@ def observability(
     A, C, _, R = (
         np.asarray(part, float) for part in map_runs(_along_calm_path, experiment, runs=None)
     )
-    std, eps = (
-        np.sqrt(np.diagonal(np.asarray(experiment.prior.cov, float))),
-        np.finfo(experiment.dtype).eps,
-    )
+    std = np.sqrt(np.diagonal(np.asarray(experiment.prior.cov, float)))
+    eps = np.finfo(experiment.dtype).eps
     if not std.all():
         raise ValueError("the prior's variances set the units here, so all must be positive")
     flow, flows = np.diag(std), []

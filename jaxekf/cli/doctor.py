@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxekf.analysis.explain import explain
 from jaxekf.core.version import VERSION
-from jaxekf.engine import memory
-from jaxekf.engine.threads import core_count
+from jaxekf.engine.host import memory
+from jaxekf.engine.host.threads import core_count
 from jaxekf.studies.monte_carlo import monte_carlo
 from jaxekf.systems import BY_NAME
 

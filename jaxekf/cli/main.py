@@ -112,10 +112,8 @@ def _checkpoint(out: Path | None, resume: Path | bool | None) -> Path | None:
 
 
 def _study(options: argparse.Namespace) -> None:
-    experiment, checkpoint = (
-        find(options.source, options.steps),
-        _checkpoint(options.out, options.resume),
-    )
+    experiment = find(options.source, options.steps)
+    checkpoint = _checkpoint(options.out, options.resume)
     _prepare_plots(options.plot)
     resuming = checkpoint is not None and checkpoint.exists()
     kept = (

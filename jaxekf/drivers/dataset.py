@@ -20,7 +20,7 @@ from jaxekf.core.arguments.arrays import (
 from jaxekf.core.gaussian import Gaussian, check_prior
 from jaxekf.drivers.timeline import Timeline, make_timeline
 from jaxekf.engine import PerRun
-from jaxekf.engine.threads import core_count, on_all_cores
+from jaxekf.engine.host.threads import core_count, on_all_cores
 from jaxekf.filters.estimator import Estimator, as_inputs, check_estimator, checked_prior
 
 _FEWEST_FOR_THREADS = 2**20

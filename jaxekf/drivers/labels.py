@@ -133,10 +133,8 @@ def to_pandas(result: "Result", labels: Labels) -> Any:
 
 
 def to_xarray(result: "Result", labels: Labels) -> Any:
-    runs, shared = (
-        _run_axes(result, labels),
-        labels.index is not None and np.ndim(labels.index) == 1,
-    )
+    runs = _run_axes(result, labels)
+    shared = labels.index is not None and np.ndim(labels.index) == 1
     taken = (*_AXES, *_STATES, *_SENSORS, *runs, *result.extras)
     name_of_index = "time" if labels.index_name in taken else labels.index_name
     step = name_of_index if shared else "step"

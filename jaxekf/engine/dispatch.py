@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import AbstractMesh, AxisType
 
-from jaxekf.engine import explain, memory, trust, waiting
+from jaxekf.engine import explain, trust
 from jaxekf.engine.batches.chunks import at_once, in_chunks
 from jaxekf.engine.codegen import llvm
 from jaxekf.engine.codegen.ir import Unsupported
@@ -15,8 +15,9 @@ from jaxekf.engine.cpu import machine
 from jaxekf.engine.cpu.kernel import Compiler, Kernel
 from jaxekf.engine.cpu.launch import Rehearsed, launch, launch_from_xla
 from jaxekf.engine.cuda.tiler import CudaTiler
+from jaxekf.engine.host import memory, waiting
+from jaxekf.engine.host.threads import core_count
 from jaxekf.engine.program import Program, needs_plain_vmap
-from jaxekf.engine.threads import core_count
 from jaxekf.engine.xla.tiler import XlaTiler
 
 T = TypeVar("T")

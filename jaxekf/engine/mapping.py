@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend import core
 
-from jaxekf.engine import explain, memory, settings, waiting
+from jaxekf.engine import explain
 from jaxekf.engine.dispatch import compute, why_vmap
+from jaxekf.engine.graph.jaxprs import captured_apart
+from jaxekf.engine.host import memory, settings, waiting
 from jaxekf.engine.plans import Plan, check_plan
 from jaxekf.engine.primitive import map_runs_p
 from jaxekf.engine.program import Program, needs_plain_vmap, without_dead_code
@@ -109,7 +110,7 @@ def _trace(
         closed = without_dead_code(jax.make_jaxpr(flat)(*shapes))
     results, summed = found
     plan = "vmap" if needs_plain_vmap(closed) else plan
-    captured = [value for value in closed.consts if isinstance(value, jax.core.Tracer)]
+    inner, captured = captured_apart(closed)
     keys = closed.out_avals if any(map(is_key, closed.out_avals)) else None
     if not captured and not any(map(is_key, (*closed.in_avals, *closed.out_avals))):
         return _Traced(Program(closed, (*per_run,), (*summed,), plan), [], results, keys)
@@ -117,9 +118,7 @@ def _trace(
 
     def opened(*arrays: jax.Array) -> list[jax.Array]:
         """With the captured values as arguments, and random keys as their words."""
-        rest = map(as_given, arrays, given)
-        known = [next(rest) if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
-        return list(map(words_of, core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, known))(*rest)))
+        return list(map(words_of, inner(*map(as_given, arrays, given))))
 
     per_run = [*(False for _ in captured), *per_run]
     program = Program.trace(opened, list(map(held_as, given)), per_run, summed, plan)

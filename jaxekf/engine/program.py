@@ -9,11 +9,11 @@ import jax
 from jax.extend import core
 from jax.interpreters import partial_eval
 
-from jaxekf.engine import memory
 from jaxekf.engine.codegen.ir import Unsupported
 from jaxekf.engine.graph.jaxprs import equations, is_unrolled, numbers_computed
 from jaxekf.engine.graph.layout import Layout, lay_out
 from jaxekf.engine.graph.targets import Target
+from jaxekf.engine.host import memory
 from jaxekf.engine.plans import Plan
 from jaxekf.engine.rewrites.random import is_unknown_sampler
 

@@ -6,8 +6,9 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
-from jaxekf.engine import dispatch, explain, settings
+from jaxekf.engine import dispatch, explain
 from jaxekf.engine.cpu.launch import Rehearsed
+from jaxekf.engine.host import settings
 from jaxekf.engine.mapping import Call, recorded
 from jaxekf.engine.rewrites.random import is_key
 

@@ -1,6 +1,5 @@
 """The stages that every Gaussian filter is made of."""
 
-import copy
 from dataclasses import replace
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
@@ -14,6 +13,7 @@ from jaxekf.core.gaussian import Belief, Gaussian, moved
 from jaxekf.core.linearization import Linearization
 from jaxekf.core.models import noise
 from jaxekf.core.models.model import BaseModel, check_model
+from jaxekf.core.modules import changed
 from jaxekf.core.status import Fault, Status
 from jaxekf.filters.estimator import BuiltIn, clock, interval_checks
 from jaxekf.filters.inputs import Inputs
@@ -71,16 +71,11 @@ class Filter(BuiltIn):
         self.covariance = one_of("covariance", covariance, ("auto", "full", "factored"))
         self.screened = False
 
-    def _with(self, **static: Any) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(static)
-        return changed
-
     def quick(self) -> Self:
-        return self if self.screened else self._with(screened=True)
+        return self if self.screened else changed(self, screened=True)
 
     def in_factored_form(self) -> Self:
-        return self._with(covariance="factored", screened=False)
+        return changed(self, covariance="factored", screened=False)
 
     def _form(self, dtype: Any) -> type[Carried]:
         if self.screened:
@@ -129,10 +124,8 @@ class Filter(BuiltIn):
 
     def move_on(self, half: Halfway, belief: Belief | None = None) -> tuple[FilterState, Record]:
         """The second half: the prediction, from another belief if one is given."""
-        step, states = (
-            half.step if belief is None else half.step.replace(belief=belief),
-            [*half.states],
-        )
+        step = half.step if belief is None else half.step.replace(belief=belief)
+        states = [*half.states]
         step, predicted = self._predict(half.measured, step, states)
         status, index = half.status.after(step.checks, step.index), step.index + 1
         # A fault of the prediction belongs to the step that it predicts.

@@ -1,6 +1,5 @@
 """The interacting multiple model filter."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -16,6 +15,7 @@ from jaxekf.core.covariance import Carried, Outer, multiplied
 from jaxekf.core.gaussian import Belief, Gaussian
 from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.core.models.model import BaseModel
+from jaxekf.core.modules import changed
 from jaxekf.core.spaces import weighted_mean
 from jaxekf.core.status import Fault, Status
 from jaxekf.filters.base import Filter, check_filter
@@ -86,9 +86,7 @@ class IMM(BuiltIn):
             filter.check_sizes(states, steps)
 
     def quick(self) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(filters=tuple(filter.quick() for filter in self.filters))
-        return changed
+        return changed(self, filters=tuple(filter.quick() for filter in self.filters))
 
     def start(self, prior: Gaussian, u: Any, key: Any = None) -> IMMState:
         modes = tuple(filter.start(prior, u) for filter in self.filters)

@@ -143,10 +143,8 @@ class ParticleFilter(BuiltIn):
                 raise ValueError(f"likelihood returned shape {fit.shape}; expected one number")
             return jnp.where(seen, fit.reshape(()), 0), zero, seen[None], jnp.asarray(True)
         output = model.linearize_output(x, u, t, filled)
-        residual, used = (
-            model.residual(y, output.value),
-            model.present(y) & noise.is_finite(output.noise),
-        )
+        residual = model.residual(y, output.value)
+        used = model.present(y) & noise.is_finite(output.noise)
         R = Full.of(noise.restricted(output.noise, used))
         lower, pivots = R.factors()
         whitened = linalg.solve_unit_lower(lower, jnp.where(used, residual, 0))
@@ -175,11 +173,9 @@ class ParticleFilter(BuiltIn):
     def advance(
         self, state: ParticleState, y: Vector, u: Any, t: Any, dt: Scalar | None, gaps: bool = True
     ) -> tuple[ParticleState, Summary]:
-        (t, dt), particles, logs = (
-            clock(self.model, state.index, t, dt),
-            state.particles,
-            state.log_weights,
-        )
+        t, dt = clock(self.model, state.index, t, dt)
+        particles = state.particles
+        logs = state.log_weights
         inputs, log_mass = Inputs.of(self.model, particles[0], u, t), jnp.zeros((), logs.dtype)
         # A particle outside the domain of f or h drops out, like one that breaks a constraint.
         logs = jnp.where(jnp.isfinite(particles.sum(1)), logs, -jnp.inf)
@@ -195,10 +191,8 @@ class ParticleFilter(BuiltIn):
         weights = jnp.exp(logs - peak)
         total = weights.sum()
         weights = weights * (1 / total)
-        size, (mean, steps) = (
-            1 / (weights @ weights),
-            weighted_mean(self.model.states, particles, weights, weights > 0),
-        )
+        size = 1 / (weights @ weights)
+        mean, steps = weighted_mean(self.model.states, particles, weights, weights > 0)
 
         lonely = (logs > peak - _LONELY).astype(peak.dtype).sum() < 2
         checks = [

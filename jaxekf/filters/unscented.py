@@ -107,10 +107,8 @@ class UKF(Filter):
 
     def _linearize_output(self, step: Step) -> Linearization:
         model, line, belief = self.model, super()._linearize_output(step), step.belief
-        points, jacobian = (
-            self._points(model.states, belief.mean, *belief.spread.factors()),
-            _finite(line.jacobian),
-        )
+        points = self._points(model.states, belief.mean, *belief.spread.factors())
+        jacobian = _finite(line.jacobian)
         images = points.images(
             lambda x: model.output(x, step.filled, step.t), model.outputs, jacobian
         )
@@ -127,17 +125,13 @@ class UKF(Filter):
         if isinstance(model, Model) and not model.additive:
             line = self._with_noise_points(model, line, step)
         else:
-            points, jacobian = (
-                self._points(model.states, x, *spread.factors()),
-                _finite(line.jacobian),
-            )
+            points = self._points(model.states, x, *spread.factors())
+            jacobian = _finite(line.jacobian)
             if isinstance(model, ContinuousModel):
                 variances = spread.mapped(line.operator, line.noise).variances
                 values, accurate = model.transitions(x + points.offsets, variances, u, t, step.dt)
-                images, missed = (
-                    (values[0], values - values[0]),
-                    (~accurate, Fault.INACCURATE_INTEGRATION),
-                )
+                images = (values[0], values - values[0])
+                missed = (~accurate, Fault.INACCURATE_INTEGRATION)
                 line = replace(line, checks=(*line.checks, missed))
             else:
                 images = points.images(lambda x: model.motion(x, u, t), model.states, jacobian)

@@ -109,11 +109,9 @@ def _tag(place: int, name: str) -> str:
 
 
 def of_study(system: str, study: Study) -> Iterator[Picture]:
-    states, replay, bound = (
-        range(min(len(study.state_names), _MOST_PANELS)),
-        study.replay(_typical_run(study)),
-        _bound(study),
-    )
+    states = range(min(len(study.state_names), _MOST_PANELS))
+    replay = study.replay(_typical_run(study))
+    bound = _bound(study)
     yield "rmse", [partial(studies.rmse, study, **bound)]
     yield "rmse-by-state", [partial(studies.rmse, study, i, **bound) for i in states]
     yield "nees", [partial(studies.nees, study)]

@@ -166,10 +166,8 @@ def sensitivity(study: Study, name: str, parameter: str, *, ax: Axes | None = No
                 x[shown], found.rmse[shown], "o", color=style.colour(place), label=label, **dots
             )
     if not complete.all():
-        lost, top = (
-            x[~complete][:_MOST_DOTS],
-            {"transform": ax.get_xaxis_transform(), "clip_on": False},
-        )
+        lost = x[~complete][:_MOST_DOTS]
+        top = {"transform": ax.get_xaxis_transform(), "clip_on": False}
         ax.plot(lost, np.ones(len(lost)), "|", color=style.colour(1), label="not complete", **top)
     ax.plot(*middles, color="black", linewidth=1.2, label="median")
     sizes = found.rmse[complete & (found.rmse > 0)]

@@ -1,6 +1,5 @@
 """Everything that defines a study, except which runs of it to make."""
 
-import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields
 from functools import partial
@@ -15,6 +14,7 @@ from jaxekf.core.arguments.arrays import as_count, as_finite, cast, is_traced, w
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.core.models.model import BaseModel, check_model
+from jaxekf.core.modules import changed
 from jaxekf.core.spaces.angles import as_indices
 from jaxekf.core.tracing.functions import as_function, call_for_tree, explained
 from jaxekf.core.tracing.jaxprs import digest
@@ -254,13 +254,7 @@ class Experiment(eqx.Module):
                 for name, filter in zip(self.names, self.filters, strict=True)
             ),
         }
-        return self.with_parts(**parts), drawn
-
-    def with_parts(self, **parts: Any) -> Self:
-        """`replace` without its checks, for parts that mean the same."""
-        changed = copy.copy(self)
-        vars(changed).update(parts)
-        return changed
+        return changed(self, **parts), drawn
 
     def steering(self, estimate: Any, nominal: Any, t: Any) -> Any:
         """The input that `control` makes of an estimate."""

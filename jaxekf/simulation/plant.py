@@ -14,6 +14,7 @@ from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.core.models.diffusion import diffuse
 from jaxekf.core.models.noise import root_of
+from jaxekf.core.modules import changed
 from jaxekf.core.spaces import angles
 from jaxekf.core.tracing.functions import call, call_for_vector
 from jaxekf.drivers.timeline import Timeline
@@ -45,7 +46,7 @@ class Plant(NamedTuple):
     def with_quick_filters(self) -> "Plant":
         """A run in which one of them ends in `PRECISION_LOST` must be made again without."""
         quick = tuple(filter.quick() for filter in self.experiment.filters)
-        return self._replace(experiment=self.experiment.with_parts(filters=quick))
+        return self._replace(experiment=changed(self.experiment, filters=quick))
 
     def first_state(self) -> StateVector:
         model, start = self.experiment.plant, self.experiment.start

@@ -9,7 +9,8 @@ from jaxekf.core.arguments.arrays import as_array, as_count, is_traced, warn_if_
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.core.models.model import BaseModel
-from jaxekf.engine import PerRun, Plan, map_runs, memory
+from jaxekf.engine import PerRun, Plan, map_runs
+from jaxekf.engine.host import memory
 from jaxekf.filters.base import Filter
 from jaxekf.simulation.experiment import Drawn, Experiment, as_experiment
 from jaxekf.simulation.plant import plant_of

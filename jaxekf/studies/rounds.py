@@ -8,10 +8,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from jaxekf.core.arguments.arrays import as_count, as_probability
-from jaxekf.engine import PerRun, Plan, map_runs, memory
+from jaxekf.engine import PerRun, Plan, map_runs
+from jaxekf.engine.host import memory, waiting
 from jaxekf.engine.plans import check_plan
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.simulate import as_seed
@@ -177,14 +177,6 @@ class Rounds:
 
 def progress_bar(progress: bool | None, total: int | None, done: int = 0, unit: str = "run") -> Any:
     """By default the bar appears after a few seconds, and only on a terminal or in a notebook."""
-    hidden = True if not hosts.is_first() else None if progress is None else not progress
+    shown = (progress if progress is None else bool(progress)) if hosts.is_first() else False
     delay = 0 if progress else _BAR_DELAY
-    return tqdm(
-        total=total,
-        initial=done,
-        unit=unit,
-        unit_scale=True,
-        disable=hidden,
-        delay=delay,
-        leave=False,
-    )
+    return waiting.bar(shown, total=total, initial=done, unit=unit, unit_scale=True, delay=delay)

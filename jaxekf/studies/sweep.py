@@ -11,8 +11,9 @@ from jax.tree_util import Partial
 
 from jaxekf.core.arguments.arrays import as_finite, default_float, warn_if_narrowed
 from jaxekf.core.arguments.optional import optional
-from jaxekf.engine import Plan, memory
-from jaxekf.engine.threads import in_threads
+from jaxekf.engine import Plan
+from jaxekf.engine.host import memory
+from jaxekf.engine.host.threads import in_threads
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.simulate import run_range
 from jaxekf.studies.rounds import Rounds, progress_bar

@@ -10,7 +10,8 @@ import pytest
 import jaxekf as jx
 from jaxekf.cli import doctor
 from jaxekf.cli.main import main
-from jaxekf.engine import explain, waiting
+from jaxekf.engine import explain
+from jaxekf.engine.host import waiting
 from tests.engine.test_native import pytestmark  # noqa: F401
 from tests.support import STANDARD, identity, unit
 

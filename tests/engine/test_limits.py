@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxekf.engine import limits
+from jaxekf.engine.host import limits
 
 GROUPS = {
     "version 2": {

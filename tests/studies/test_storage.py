@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxekf as jx
+from jaxekf.studies.storage import fingerprint
 from tests.studies import job
 from tests.support import close, finish, start_python
 
@@ -90,6 +91,12 @@ def test_a_file_of_another_release_still_tells_experiments_apart():
     fewer = EXPERIMENT.replace(filters={"plain": jx.EKF(model), "faded": jx.EKF(model)})
     with pytest.raises(ValueError, match="transforms was 1 items, and is 0 items"):
         study_of(fewer, extend=jx.load(FIXTURE))
+
+
+def test_a_change_to_any_layer_counts_as_another_release(monkeypatch):
+    before, read = fingerprint.library_versions(), Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda p: read(p) + b"#" * (p.name == "update.py"))
+    assert fingerprint.library_versions.__wrapped__() != before
 
 
 def test_exports(whole, tmp_path):

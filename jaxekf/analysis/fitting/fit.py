@@ -153,10 +153,8 @@ def fit(
 
     data, runs = prepare(filter, prior, ys, inputs, times, lengths)
     prior = checked_prior(filter, prior)
-    parameters, dtype = (
-        Parameters(filter, prior, free, positive),
-        working_dtype(data.prior, data.ys),
-    )
+    parameters = Parameters(filter, prior, free, positive)
+    dtype = working_dtype(data.prior, data.ys)
     if any(part.path[0] == "prior" for part in parameters.parts) and (
         prior.mean.ndim,
         prior.cov.ndim,

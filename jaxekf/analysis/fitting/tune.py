@@ -106,10 +106,8 @@ def tune(
     parameters = Parameters(before, experiment.prior, free, positive)
     if any(part.path[0] == "prior" for part in parameters.parts):
         raise ValueError("tune changes the filter only; free cannot name the prior")
-    batches, test_runs = (
-        run_range(0, as_count("runs", runs) * iterations),
-        as_count("test_runs", test_runs),
-    )
+    batches = run_range(0, as_count("runs", runs) * iterations)
+    test_runs = as_count("test_runs", test_runs)
     point, history, dropped = np.zeros(parameters.size, experiment.dtype), [], 0
     stepper = Stepper(
         optimizer or optax.adam(optax.cosine_decay_schedule(0.1, iterations, 0.1)), point

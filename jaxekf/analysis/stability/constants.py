@@ -138,15 +138,11 @@ class Measured:
         if not valid.any():
             return
         places = np.argwhere(valid) + np.array([runs.start, 0])
-        seen, steps = (
-            {name: np.asarray(values, float)[valid] for name, values in seen.items()},
-            places[:, 1],
-        )
-        (P, axes), A, norms = (
-            np.linalg.eigh(seen["P"]),
-            _singular_values(seen["A"]),
-            np.linalg.norm(seen["error"], axis=1),
-        )
+        seen = {name: np.asarray(values, float)[valid] for name, values in seen.items()}
+        steps = places[:, 1]
+        P, axes = np.linalg.eigh(seen["P"])
+        A = _singular_values(seen["A"])
+        norms = np.linalg.norm(seen["error"], axis=1)
         largest = {
             "a_max": A[:, 0],
             "c_max": _singular_values(seen["C"])[:, 0],
@@ -178,10 +174,8 @@ class Measured:
         by_step = np.zeros(valid.shape)
         by_step[valid] = P[:, -1]
         self.largest_P = np.maximum(self.largest_P, by_step.max(0))
-        self.lower, self.upper = (
-            np.minimum(self.lower, seen["estimate"].min(0)),
-            np.maximum(self.upper, seen["estimate"].max(0)),
-        )
+        self.lower = np.minimum(self.lower, seen["estimate"].min(0))
+        self.upper = np.maximum(self.upper, seen["estimate"].max(0))
 
         whitening = np.swapaxes(axes, 1, 2) / np.sqrt(P)[:, :, None]
         self._add("count", np.ones(len(steps)), steps)

@@ -17,10 +17,8 @@ _ELEMENTS_PER_BATCH = 2**23
 
 def _hessians(experiment: Experiment, x: Any, index: Any) -> tuple[Any, Any]:
     plant = calm_plant(experiment)
-    (filter,), now = (
-        plant.experiment.filters,
-        jax.tree.map(lambda part: jnp.asarray(part)[index], plant.experiment.timeline),
-    )
+    (filter,) = plant.experiment.filters
+    now = jax.tree.map(lambda part: jnp.asarray(part)[index], plant.experiment.timeline)
     model, (u, t, dt) = filter.model, plant.filter_clock(filter.model, index, now)
     t, dt = clock(model, index, t, dt)
 
@@ -45,10 +43,8 @@ def remainder_bounds(
     rng, (lower, upper), n = np.random.default_rng(seed), box, len(box[0])
     shares = rng.random((_SAMPLES, n))
     shares[::2] = shares[::2].round()
-    points, steps = (
-        (lower + shares * (upper - lower)).astype(experiment.dtype),
-        rng.integers(experiment.steps, size=_SAMPLES),
-    )
+    points = (lower + shares * (upper - lower)).astype(experiment.dtype)
+    steps = rng.integers(experiment.steps, size=_SAMPLES)
     size, norms = min(2 ** int(np.log2(max(_ELEMENTS_PER_BATCH // n**3, 1))), _SAMPLES), [0.0, 0.0]
     for start in range(0, _SAMPLES, size):
         batch = (PerRun(part[start : start + size]) for part in (points, steps))

@@ -114,11 +114,9 @@ def stability_map(
         direction: of the initial error; by default random in each run.
     """
     base = as_experiment(plant, filter, prior, settings).with_one_filter("stability_map")
-    errors, noises, unit = (
-        _as_sizes("errors", errors),
-        _as_sizes("noises", noises),
-        _as_direction(direction, base),
-    )
+    errors = _as_sizes("errors", errors)
+    noises = _as_sizes("noises", noises)
+    unit = _as_direction(direction, base)
 
     def build(initial_error: Any, noise_scale: Any) -> Experiment:
         return base.replace(initial_error=initial_error * unit, noise_scale=noise_scale)

@@ -10,7 +10,7 @@ from jaxekf.analysis.stability import theorem
 from jaxekf.analysis.stability.assumptions import Assumption, judge
 from jaxekf.analysis.stability.constants import measure, stopped
 from jaxekf.analysis.stability.curvature import remainder_bounds
-from jaxekf.core.arguments.arrays import as_finite, as_setting, warn_if_narrowed
+from jaxekf.core.arguments.arrays import as_finite, as_positive, warn_if_narrowed
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.models.model import BaseModel
 from jaxekf.filters.base import Filter
@@ -252,7 +252,7 @@ def stability(
         )
     box = None if region is None else _as_region(region, n)
     if radius is not None:
-        as_setting("radius", radius, "a positive number", lambda v: (v > 0) & np.isfinite(v))
+        as_positive("radius", radius)
     measured = measure(experiment, run_range(0, runs), seed)
     if not measured.extremes:
         cause = (

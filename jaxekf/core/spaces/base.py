@@ -173,10 +173,8 @@ class Custom(Space):
     def __init__(
         self, plus: Callable[..., Any], minus: Callable[..., Any], size: int, dim: int | None = None
     ) -> None:
-        self.add, self.subtract = (
-            as_function("plus", plus, "x, step"),
-            as_function("minus", minus, "a, b"),
-        )
+        self.add = as_function("plus", plus, "x, step")
+        self.subtract = as_function("minus", minus, "a, b")
         self.size = as_count("size", size)
         self.dim = self.size if dim is None else as_count("dim", dim, most=self.size)
 

@@ -12,7 +12,6 @@ from jax.extend import core
 from jaxekf.engine.graph import constants
 
 _JAX = str(Path(jax.__file__).parent / "_src")
-_MOST_ELEMENTS = 2**14
 
 
 def check_indices(name: str, closed: Any) -> None:
@@ -55,18 +54,6 @@ def _starts(eqn: Any, values: Sequence[Any]) -> Iterator[tuple[int, Any]]:
             yield from zip(axes, np.moveaxis(values[1], -1, 0), strict=True)
 
 
-def _folded(eqn: Any, values: Sequence[Any]) -> Any:
-    name, (aval, *more) = eqn.primitive.name, [var.aval for var in eqn.outvars] or [None]
-    rule: Any = constants.STRUCTURAL.get(name) or constants.ELEMENTWISE.get(name)
-    rule = constants.iota if name == "iota" else rule
-    if rule is None or more or eqn.primitive.multiple_results or any(v is None for v in values):
-        return None
-    if not constants.is_number(aval.dtype) or not 0 < aval.size <= _MOST_ELEMENTS:
-        return None
-    with np.errstate(all="ignore"):
-        return np.asarray(rule(*values, **eqn.params)).astype(aval.dtype)
-
-
 def _strays(closed: Any, args: Sequence[Any]) -> Iterator[tuple[Any, int, int]]:
     """Each equation with a constant index out of range, with the axis and the index."""
     jaxpr = getattr(closed, "jaxpr", closed)
@@ -85,5 +72,4 @@ def _strays(closed: Any, args: Sequence[Any]) -> Iterator[tuple[Any, int, int]]:
         for inner in jax.tree.leaves(eqn.params):
             if hasattr(inner, "eqns"):
                 yield from _strays(inner, values if eqn.primitive.name == "jit" else ())
-        if (folded := _folded(eqn, values)) is not None:
-            known[eqn.outvars[0]] = folded
+        known.update(zip(eqn.outvars, constants.folded(eqn, values) or (), strict=False))

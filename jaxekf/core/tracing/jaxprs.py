@@ -10,25 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxekf.engine.graph.jaxprs import captured_apart
+
 
 def opened(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any], Any]:
-    """A closure as a function of the traced values that it captures, and then of its arrays.
-
-    Returns that function, those values, and the structure of its flat results. A custom
-    derivative rule runs after the trace has ended, so it may capture no tracer itself.
-    """
+    """`captured_apart` for a closure, and the structure of its results."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    is_traced = [isinstance(value, jax.core.Tracer) for value in closed.consts]
-    jaxpr = closed.jaxpr
-    fixed = [None if each else c for c, each in zip(closed.consts, is_traced, strict=True)]
-
-    def flat(*values: Any) -> list[Any]:
-        rest = iter(values)
-        known = [next(rest) if value is None else value for value in fixed]
-        return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, known))(*rest)
-
-    captured = [c for c, each in zip(closed.consts, is_traced, strict=True) if each]
-    return flat, captured, jax.tree.structure(shapes)
+    return *captured_apart(closed), jax.tree.structure(shapes)
 
 
 def _content(value: Any) -> bytes:
@@ -60,5 +48,9 @@ def _spelled_out(closed: Any) -> Iterator[Any]:
 
 
 def digest(closed: Any) -> str:
-    """Of a jaxpr with its constants. Its printed form lacks those, and depends on JAX's caches."""
+    """Of a jaxpr with its constants. Its printed form lacks those, and depends on JAX's caches.
+
+    The engine's digest gives up at a parameter that it cannot spell out. This one passes over it,
+    since a study with a callback in its model must still resume.
+    """
     return hashlib.sha256(repr(list(_spelled_out(closed))).encode()).hexdigest()[:20]

@@ -21,7 +21,7 @@ from jax.extend import core
 from jaxekf.core.arguments.arrays import is_traced
 from jaxekf.core.tracing.indices import check_indices
 from jaxekf.core.tracing.jaxprs import digest
-from jaxekf.engine.settings import of_tracing
+from jaxekf.engine.host.settings import of_tracing
 
 _MOST_FUNCTIONS, _MOST_SIGNATURES = 512, 16
 

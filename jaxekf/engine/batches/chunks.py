@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxekf.engine import memory, waiting
 from jaxekf.engine.batches.tiles import Tiler, power_of_two_above
 from jaxekf.engine.batches.totals import add_up, sum_type
-from jaxekf.engine.threads import in_threads
+from jaxekf.engine.host import memory, waiting
+from jaxekf.engine.host.threads import in_threads
 
 
 def at_once(tiler: Tiler, runs: int | None, args: Sequence[Any]) -> Sequence[Any]:

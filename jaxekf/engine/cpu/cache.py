@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxekf.engine import settings
 from jaxekf.engine.cpu import machine
+from jaxekf.engine.host import settings
 
 _MOST_IN_MEMORY = 128
 _CHECKSUM_BYTES = 32

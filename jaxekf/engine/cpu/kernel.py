@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxekf.engine import memory, waiting
 from jaxekf.engine.batches.totals import sum_type
 from jaxekf.engine.codegen import stages
 from jaxekf.engine.codegen.arithmetic import across, apply, convert, select
@@ -21,6 +20,7 @@ from jaxekf.engine.cpu.machine import FIRST, SCRATCH, STEPS, STOP, TABLE
 from jaxekf.engine.cpu.stretch import stretched
 from jaxekf.engine.graph.layout import Layout
 from jaxekf.engine.graph.nodes import Node
+from jaxekf.engine.host import memory, waiting
 from jaxekf.engine.program import Program
 
 # ARM's 32 registers of 16 bytes hold as much as AVX2's 16 of 32, and LLVM pairs them.

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
-from jaxekf.engine import memory
 from jaxekf.engine.batches.totals import SideBySide, add_up
 from jaxekf.engine.cpu.kernel import Kernel
+from jaxekf.engine.host import memory
+from jaxekf.engine.host.threads import core_count, on_all_cores
 from jaxekf.engine.program import Program
-from jaxekf.engine.threads import core_count, on_all_cores
 
 # A chunk takes a millisecond or more. Its size does not depend on the cores, so nor does a sum.
 _CHUNK_OPERATIONS, _MOST_CHUNKS = 2 * 10**7, 512

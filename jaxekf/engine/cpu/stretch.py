@@ -12,8 +12,8 @@ import jax
 from jax.extend import source_info_util
 from jax.extend.core import Literal
 
-from jaxekf.engine import memory
 from jaxekf.engine.graph.jaxprs import Equation, called, equations, is_unrolled, scan_counts
+from jaxekf.engine.host import memory
 from jaxekf.engine.program import Program
 
 # Primes, so that no other size of the kernel's is taken for one, and too long to be scalarised.

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxekf.engine import elementary, memory
+from jaxekf.engine import elementary
 from jaxekf.engine.batches.totals import sum_type
 from jaxekf.engine.codegen import llvm, stages
 from jaxekf.engine.codegen.arithmetic import apply, convert, select
@@ -31,6 +31,7 @@ from jaxekf.engine.codegen.ir import (
 )
 from jaxekf.engine.codegen.target import NATIVE
 from jaxekf.engine.graph.nodes import Node
+from jaxekf.engine.host import memory
 from jaxekf.engine.program import Program
 
 TARGET = replace(NATIVE, simd_functions={}, functions=elementary.WITHOUT_C)

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxekf.engine import memory
 from jaxekf.engine.batches.tiles import Tiler
 from jaxekf.engine.codegen.ir import Unsupported
 from jaxekf.engine.cuda import call
 from jaxekf.engine.cuda.kernel import BLOCK, TARGET, Entry, Kernel, buffer_name, build
 from jaxekf.engine.graph.layout import Layout
+from jaxekf.engine.host import memory
 from jaxekf.engine.program import Program
 
 # A display's watchdog ends a launch after 2 s. These allow for a card that does 5e10 operations

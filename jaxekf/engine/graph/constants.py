@@ -1,11 +1,13 @@
 """NumPy versions of JAX primitives, to work out at trace time what no input affects."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+LARGEST_FOLDED = 2**14
 
 
 def _plain(function: Any) -> Callable[..., Any]:
@@ -144,6 +146,21 @@ FIRST_INDEX = {"dynamic_slice": 1, "dynamic_update_slice": 2}
 
 def iota(shape: Sequence[int], dimension: int, **_: Any) -> np.ndarray:
     return _broadcast_in_dim(np.arange(shape[dimension]), shape, (dimension,))
+
+
+def folded(eqn: Any, args: Iterable[np.ndarray | None]) -> list[np.ndarray] | None:
+    """The equation's results, if it has a rule here, its arguments are known and all is small."""
+    name, results = eqn.primitive.name, [var.aval for var in eqn.outvars]
+    rule: Any = iota if name == "iota" else STRUCTURAL.get(name) or ELEMENTWISE.get(name)
+    if rule is None or not all(is_number(a.dtype) and a.size <= LARGEST_FOLDED for a in results):
+        return None
+    known = list(args)
+    if any(value is None or value.size == 0 for value in known):
+        return None
+    with np.errstate(all="ignore"):
+        values = rule(*known, **eqn.params)
+        values = values if eqn.primitive.multiple_results else [values]
+        return [np.asarray(value, a.dtype) for value, a in zip(values, results, strict=True)]
 
 
 def gather_sources(shape: Sequence[int], indices: np.ndarray, **params: Any) -> np.ndarray:

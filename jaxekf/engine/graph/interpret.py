@@ -21,7 +21,6 @@ from jaxekf.engine.graph.zeros import IN_PRODUCT, Flags, SignedZeros, sums_terms
 from jaxekf.engine.rewrites.loops import until_all_end
 from jaxekf.engine.rewrites.random import held_as, is_key, on_words
 
-_LARGEST_FOLDED = 2**14
 # An array is split up to this size for a primitive that the target cannot apply to it whole.
 _LARGEST_FORCED_SPLIT = 2**12
 
@@ -86,7 +85,7 @@ class Interpreter:
         if is_key(value):
             with jax.ensure_compile_time_eval():
                 value = jax.random.key_data(value)
-        if constants.is_number(aval.dtype) and math.prod(aval.shape) <= _LARGEST_FOLDED:
+        if constants.is_number(aval.dtype) and math.prod(aval.shape) <= constants.LARGEST_FOLDED:
             return self.graph.constant(value, aval.dtype)
         return self.graph.node("captured", (), value, aval.shape, aval.dtype, id(value))
 
@@ -154,8 +153,8 @@ class Interpreter:
             total = self._equation(eqn, args, (0,))
             shows = max(exact) > IN_PRODUCT
             return self._call(_without_minus_zero, total, _avals(eqn.outvars)) if shows else total
-        if (folded := self._fold(eqn, args)) is not None:
-            return folded
+        if (folded := constants.folded(eqn, map(as_constant, args))) is not None:
+            return [self.graph.constant(value, value.dtype) for value in folded]
         if rewrite := self.target.rewrite(eqn):
             return self._instead(eqn, lambda: partial(rewrite, **eqn.params), args, exact)
         kind = (name, str(avals[0].dtype) if avals else "")
@@ -191,20 +190,6 @@ class Interpreter:
         largest = _LARGEST_FORCED_SPLIT if lacks else self.largest_split
         avals = (var.aval for var in (*eqn.invars, *eqn.outvars))
         return all(constants.is_number(a.dtype) and math.prod(a.shape) <= largest for a in avals)
-
-    def _fold(self, eqn: Equation, args: list[Value]) -> list[Value] | None:
-        name, results = eqn.primitive.name, [var.aval for var in eqn.outvars]
-        rule: Any = constants.STRUCTURAL.get(name) or constants.ELEMENTWISE.get(name)
-        rule = constants.iota if name == "iota" else rule
-        if rule is None or any(math.prod(aval.shape) > _LARGEST_FOLDED for aval in results):
-            return None
-        known = [as_constant(arg) for arg in args]
-        if any(value is None or value.size == 0 for value in known):
-            return None
-        with np.errstate(all="ignore"):
-            values = rule(*known, **eqn.params)
-            values = values if eqn.primitive.multiple_results else [values]
-            return [self.graph.constant(v, a.dtype) for v, a in zip(values, results, strict=True)]
 
     def _whole(self, eqn: Equation, args: list[Value]) -> list[Node]:
         """The fallback that suits any primitive: pack its arguments and bind it as it is."""

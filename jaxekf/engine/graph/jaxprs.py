@@ -1,6 +1,6 @@
 """Read a jaxpr's equations, in the forms that the supported versions of JAX give them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -26,6 +26,22 @@ def called(eqn: Equation) -> Any:
         return eqn.params[_CALLS[name]] if name in _CALLS else None
     shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
     return jax.make_jaxpr(partial(eqn.primitive.to_lojax, **eqn.params))(*shapes)
+
+
+def captured_apart(closed: Any) -> tuple[Callable[..., list[Any]], list[Any]]:
+    """The jaxpr as a function of the tracers that it captured and then of its arguments, and those.
+
+    The function holds no tracer itself, so it may outlive the trace.
+    """
+    jaxpr, captured = closed.jaxpr, [c for c in closed.consts if isinstance(c, jax.core.Tracer)]
+    fixed = [None if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
+
+    def flat(*values: Any) -> list[Any]:
+        rest = iter(values)
+        known = [next(rest) if value is None else value for value in fixed]
+        return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, known))(*rest)
+
+    return flat, captured
 
 
 def equations(closed: Any) -> Iterator[Equation]:

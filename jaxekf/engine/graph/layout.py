@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from jaxekf.engine import memory
 from jaxekf.engine.graph.interpret import Interpreter
 from jaxekf.engine.graph.jaxprs import equations
 from jaxekf.engine.graph.loops import operations, work_of
 from jaxekf.engine.graph.nodes import Graph, Node, TooLarge, reachable
 from jaxekf.engine.graph.scalar_rules import POINTWISE
 from jaxekf.engine.graph.targets import Target
+from jaxekf.engine.host import memory
 from jaxekf.engine.plans import Plan
 
 _LARGEST_SPLIT = 1024

@@ -14,10 +14,8 @@ from jaxekf.engine.rewrites.random import as_given, words_of
 
 def until_all_end(eqn: Any) -> Callable[..., Any]:
     """A vmapped `while` has a flag for each of the leading entries of its carry."""
-    tests, first = (
-        eqn.params["cond_nconsts"],
-        eqn.params["cond_nconsts"] + eqn.params["body_nconsts"],
-    )
+    tests = eqn.params["cond_nconsts"]
+    first = eqn.params["cond_nconsts"] + eqn.params["body_nconsts"]
     test, body = (jaxpr_as_fun(eqn.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
 
     def loop(*words: jax.Array) -> list[jax.Array]:

@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxekf.engine import memory
 from jaxekf.engine.batches.tiles import Tiler, power_of_two_above
 from jaxekf.engine.graph.layout import Layout
 from jaxekf.engine.graph.nodes import Node, reachable
 from jaxekf.engine.graph.targets import for_xla
+from jaxekf.engine.host import memory
 from jaxekf.engine.xla import hints
 from jaxekf.engine.xla.emit import Emitter
 from jaxekf.engine.xla.tuning import fits_one_kernel, most_lanes

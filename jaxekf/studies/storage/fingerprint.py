@@ -41,7 +41,7 @@ def _digest(*parts: bytes) -> str:
 
 @cache
 def library_versions() -> dict[str, str]:
-    package = Path(__file__).parent.parent
+    package = Path(__file__).parents[2]
     versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "equinox", "numpy")}
     source = _digest(*(path.read_bytes() for path in sorted(package.rglob("*.py"))))
     return {"jaxekf": VERSION, "jaxekf source": source, **versions}

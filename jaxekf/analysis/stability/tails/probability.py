@@ -14,8 +14,15 @@ from jaxekf.analysis.stability.tails.draws import Draws, zero_draws
 from jaxekf.analysis.stability.tails.ladder import CHAINS, LENGTH, Ladder, TooFewSubsteps
 from jaxekf.analysis.stability.tails.moves import SCORES
 from jaxekf.analysis.stability.tails.result import Tail, Tails, of_replicas
-from jaxekf.core.arguments.arrays import as_probability, as_setting, one_of, warn_if_narrowed
-from jaxekf.engine import Plan, memory
+from jaxekf.core.arguments.arrays import (
+    as_positive,
+    as_probability,
+    as_setting,
+    one_of,
+    warn_if_narrowed,
+)
+from jaxekf.engine import Plan
+from jaxekf.engine.host import memory
 from jaxekf.engine.plans import check_plan
 from jaxekf.simulation.experiment import Experiment, as_experiment
 from jaxekf.simulation.simulate import as_seed
@@ -209,10 +216,8 @@ def tail_probability(
     warn_if_narrowed(experiment)
     check_plan(plan)
     ever = one_of("when", when, ("ever", "last")) == "ever"
-    threshold, precision = (
-        float(as_setting(name, value, "a positive number", lambda v: (v > 0) & np.isfinite(v)))
-        for name, value in (("threshold", threshold), ("precision", precision))
-    )
+    threshold = float(as_positive("threshold", threshold))
+    precision = float(as_positive("precision", precision))
     as_probability("confidence", confidence)
     as_setting("max_seconds", max_seconds, "a positive number", lambda v: v > 0)
     end, entropy = time.monotonic() + max_seconds, int(as_seed(seed))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxekf.engine import limits
+from jaxekf.engine.host import limits
 
 _ALIGNMENT = 64
 _ASSUMED_BYTES = 16 * 2**30  # where the system does not say

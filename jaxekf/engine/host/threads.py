@@ -7,8 +7,8 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any, TypeVar
 
-from jaxekf.engine import limits
-from jaxekf.engine.settings import carried_along
+from jaxekf.engine.host import limits
+from jaxekf.engine.host.settings import carried_along
 
 T = TypeVar("T")
 

@@ -1,0 +1,45 @@
+"""Show progress, and that something is being compiled when that takes seconds."""
+
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+with warnings.catch_warnings():  # a notebook without widgets gets a bar of text, which is no fault
+    warnings.filterwarnings("ignore", "IProgress not found")
+    from tqdm.auto import tqdm
+
+_DELAY = 2.0
+_shown = threading.Lock()
+
+
+def bar(shown: bool | None, **options: Any) -> Any:
+    """With None it shows only on a terminal or in a notebook. It is gone when it is closed."""
+    if shown is None and not type(sys.stderr).__module__.startswith("ipykernel"):
+        return tqdm(disable=None, leave=False, **options)
+    return tqdm(disable=shown is False, leave=False, **options)
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    done = threading.Event()
+
+    def show() -> None:
+        if done.wait(_DELAY):
+            return
+        with bar(None, bar_format="jaxekf is compiling"):
+            done.wait()
+
+    if not _shown.acquire(blocking=False):
+        yield
+        return
+    watcher = threading.Thread(target=show, daemon=True)
+    try:
+        watcher.start()
+        yield
+    finally:
+        done.set()
+        watcher.join()
+        _shown.release()

@@ -2,10 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: study test test-long test-oldest test-platforms lint benchmark
+.PHONY: study test test-long test-oldest test-platforms lint docs examples benchmark
 
 study: $(VENV)/.base
-	$(BIN)/jaxekf study drug
+	$(BIN)/python examples/reactor.py
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not long"
@@ -35,6 +35,12 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/docs
+
+examples: $(VENV)/.test
+	$(BIN)/python -m docs.examples
+
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.compare
 
@@ -43,6 +49,6 @@ $(VENV)/.base: pyproject.toml
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

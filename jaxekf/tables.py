@@ -38,6 +38,10 @@ def number(value: Any, digits: int = 3) -> str:
     return "-" if value != value else f"{value:.{digits}g}"
 
 
+def runs_in_words(count: int) -> str:
+    return f"{count:,} run{'s' * (count != 1)}"
+
+
 def spreadsheet_text(text: str) -> str:
     """A cell that a spreadsheet will not take for a formula."""
     return "'" + text if text.lstrip()[:1] in tuple("=+-@") or text[:1] in ("\t", "\r") else text

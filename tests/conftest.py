@@ -7,12 +7,12 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 # Compiling is most of the suite's time. Tiled kernels set their own level, and so are as users
-# get them; the tests that start a process run with the defaults throughout.
+# get them. So is all in the tests that start a process or take `default_settings`.
 jax.config.update("jax_disable_most_optimizations", True)
 
 # These compile the most. `make test-long` runs them, and `make test` all the others.
 LONG = (
-    *("tests/analysis/", "tests/cli/", "tests/plots/", "tests/systems/", "tests/test_manual.py"),
+    *("tests/analysis/", "tests/cli/", "tests/plots/", "tests/systems/", "tests/test_"),
     *(f"tests/engine/test_{name}.py" for name in ("cuda", "reuse", "rewrites")),
     *(f"tests/filters/test_{name}.py" for name in ("continuous", "imm", "intervals", "spaces")),
     *(f"tests/studies/test_{name}.py" for name in ("honesty", "storage", "sweep")),
@@ -32,6 +32,16 @@ def pytest_collection_modifyitems(items):
 def float32():
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def default_settings():
+    """With XLA's optimisations on, as users have them."""
+    jax.clear_caches()
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_enable_x64", True)
 
 
 @pytest.fixture(params=["full", "factored"])

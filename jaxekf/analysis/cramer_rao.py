@@ -129,7 +129,7 @@ def cramer_rao(
 ) -> CramerRao:
     """The bound for additive Gaussian noise, with its expectations taken over simulated runs.
 
-    In covariance form, so that Q and the prior may be singular:
+    In covariance form, so that Q and the prior may be singular::
 
         P ← (P⁻¹ + E[CᵀR⁻¹C])⁻¹,  P ← Q + Ā (P⁻¹ + E[(A - Ā)ᵀQ⁻¹(A - Ā)])⁻¹ Āᵀ,  Ā = E[A]
 

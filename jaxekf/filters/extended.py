@@ -16,7 +16,7 @@ from jaxekf.transforms.base import Step, Transform
 
 
 class EKF(Filter):
-    """The extended Kalman filter: update, then predict. `mean[k]` uses `ys[:k + 1]`.
+    """The extended Kalman filter: update, then predict. `mean[k]` uses `ys[:k + 1]`::
 
         K = P Cᵀ S⁻¹,  x̂ ← x̂ + K (y - h(x̂)),  P ← P - K S Kᵀ,  with S = C P Cᵀ + R
         x̂ ← f(x̂),  P ← A P Aᵀ + Q
@@ -68,7 +68,7 @@ class EKF(Filter):
 
 
 class OneStepEKF(Filter):
-    """The predictor form of the stability papers. `mean[k]` uses `ys[:k]`.
+    """The predictor form of the stability papers. `mean[k]` uses `ys[:k]`::
 
         K = A P Cᵀ S⁻¹,  x̂ ← f(x̂) + K (y - h(x̂)),  P ← A P Aᵀ + Q - K S Kᵀ
 

@@ -22,7 +22,7 @@ from jaxekf.transforms.base import Step, Transform
 
 
 class KalmanBucy(Filter):
-    """The filter for a signal measured continuously, through white noise of density R.
+    """The filter for a signal measured continuously, through white noise of density R::
 
         dx̂/dt = f(x̂) + K (y - h(x̂)),  dP/dt = A P + P Aᵀ + Q - K R Kᵀ,  K = P Cᵀ R⁻¹
 

@@ -22,7 +22,7 @@ from jaxekf.studies.monte_carlo import monte_carlo
 from jaxekf.studies.statistics.intervals import Estimate
 from jaxekf.studies.study import Study
 from jaxekf.studies.trial import run_trial, scored_sum
-from jaxekf.tables import Table, Tabular
+from jaxekf.tables import Table, Tabular, runs_in_words
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +49,7 @@ class Tuning(Tabular):
 
     def tables(self) -> Sequence[Table]:
         rows = [[name, np.array2string(value, precision=4)] for name, value in self.values.items()]
-        notes = [f"{self.dropped:,} runs gave no gradient."] if self.dropped else []
+        notes = [f"{runs_in_words(self.dropped)} gave no gradient."] if self.dropped else []
         return [Table("Tuned values", ["parameter", "value"], rows, notes), *self.study.tables()]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxekf.analysis.observability import observability
 from jaxekf.analysis.stability.constants import Measured
 from jaxekf.simulation.experiment import Experiment
+from jaxekf.tables import runs_in_words
 
 # P counts as unbounded if its peak is in the last tenth, and this far above the first half's.
 _STILL_GROWING = 1.5
@@ -58,7 +59,7 @@ def judge(
         yield Assumption(
             "the filter completes",
             False,
-            f"It fails in {measured.failed:,} runs, first in run {run} at step {step}: "
+            f"It fails in {runs_in_words(measured.failed)}, first in run {run} at step {step}: "
             f"{fault.message}.",
         )
     matches = constants["mismatch"] <= np.finfo(experiment.dtype).eps ** 0.5

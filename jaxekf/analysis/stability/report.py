@@ -17,7 +17,7 @@ from jaxekf.filters.base import Filter
 from jaxekf.filters.extended import OneStepEKF
 from jaxekf.simulation.experiment import Experiment, as_experiment
 from jaxekf.simulation.simulate import run_range
-from jaxekf.tables import Table, Tabular, number
+from jaxekf.tables import Table, Tabular, number, runs_in_words
 from jaxekf.transforms.constraints.constrain import Constrain
 from jaxekf.transforms.constraints.project import Project
 
@@ -181,7 +181,7 @@ def _weight_bounds(filter: Filter, constants: Mapping[str, float]) -> dict[str, 
 def _notes(filter: Filter, escaped: int) -> list[str]:
     notes = ["These constants are sampled along finitely many runs: they are evidence, not proof."]
     if escaped:
-        notes.append(f"The plant escaped in {escaped:,} runs, which are left out.")
+        notes.append(f"The plant escaped in {runs_in_words(escaped)}. Such runs are left out.")
     if not isinstance(filter, OneStepEKF) and not filter.reads_density:
         notes.append(
             "The theorem is proved for OneStepEKF; here its formulas take this "

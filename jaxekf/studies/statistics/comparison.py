@@ -9,7 +9,7 @@ from jaxekf.studies.statistics import histogram, sensitivity
 from jaxekf.studies.statistics.intervals import Estimate
 from jaxekf.studies.statistics.of_filter import Statistics
 from jaxekf.studies.trial import DIVERGED_NEES, LOCK_OUT
-from jaxekf.tables import Table, number
+from jaxekf.tables import Table, number, runs_in_words
 
 # A few runs dominate a mean if at most this share of them makes up half of it.
 _FEW = 0.05
@@ -101,11 +101,12 @@ def _left_out(study: Any) -> Iterator[str]:
     for name, stats in study.items():
         if stats.escaped and study.header["control"]:
             yield (
-                f"The plant that {name} steers escaped in {stats.escaped:,} runs, which count as "
-                "diverged and which its RMSE leaves out."
+                f"The plant that {name} steers escaped in {runs_in_words(stats.escaped)}. Such "
+                "runs count as diverged, and its RMSE leaves them out."
             )
         for fault, count in stats.faults.items():
-            yield f"{name} failed in {count:,} runs, which its RMSE leaves out: {fault.message}."
+            runs = runs_in_words(count)
+            yield f"{name} failed in {runs}, which its RMSE leaves out: {fault.message}."
         if stats.locked_out and stats.locked_out.value:
             yield (
                 f"{name} is locked out in {stats.locked_out.as_percent()} of its runs: they end "

@@ -17,7 +17,7 @@ from jaxekf.transforms.robust.reweight import Misfit, Reweight, largest_factor
 class Huber(Reweight):
     """Huber's M-estimate: a residual pulls in proportion up to `threshold`, and no harder beyond.
 
-    Each variance in R is multiplied by max(1, |r| / threshold), where r is that component's
+    Each variance in R is multiplied by `max(1, |r| / threshold)`, where r is that component's
     residual after the update, in its standard deviations. Offers the variances used as `"R"`.
 
     Args:

@@ -18,7 +18,6 @@ from jaxekf.cli.sources import find
 from jaxekf.core.arguments.optional import optional
 from jaxekf.core.version import VERSION
 from jaxekf.plots import gallery
-from jaxekf.simulation.experiment import as_experiment
 from jaxekf.studies.monte_carlo import Interrupted, monte_carlo
 from jaxekf.studies.storage import archive
 from jaxekf.studies.study import Study, load
@@ -152,12 +151,13 @@ def _stability(options: argparse.Namespace) -> None:
 
 
 def _tail(options: argparse.Namespace) -> None:
-    experiment = as_experiment(find(options.source, options.steps), options.filter, None, {})
+    experiment = find(options.source, options.steps)
     threshold = experiment.divergence if options.threshold is None else options.threshold
     if threshold is None:
         raise ValueError(f"{options.source} sets no divergence, so give the error's --threshold")
     _prepare_plots(options.plot)
-    chosen = {name: getattr(options, name) for name in ("when", "seed", "precision", "max_seconds")}
+    passed_on = ("filter", "when", "seed", "precision", "max_seconds")
+    chosen = {name: getattr(options, name) for name in passed_on}
     with warnings.catch_warnings():  # the table has the same in its notes
         warnings.filterwarnings("ignore", "tail_probability for")
         odds = tail_probability(experiment, threshold, **chosen)

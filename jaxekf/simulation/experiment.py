@@ -55,6 +55,8 @@ class Facts(NamedTuple):
 class Experiment(eqx.Module):
     """A plant, the filters that watch it, and the settings that `monte_carlo` accepts.
 
+    It keeps the filters and their names as two tuples, `filters` and `names`.
+
     Args:
         plant: the model that makes the data. It may differ from the filters' models, and change
             with `t`.
@@ -271,7 +273,13 @@ class Experiment(eqx.Module):
         return jax.tree.map(lambda part, like: part.reshape(like.shape), u, nominal)
 
     def replace(self, **changes: Any) -> "Experiment":
-        """A copy with some arguments changed."""
+        """A copy with some arguments changed. A name for `filters` keeps that filter alone."""
+        if isinstance(kept_name := changes.get("filters"), str):
+            if kept_name not in self.names:
+                raise ValueError(
+                    f"no filter is named {kept_name!r}; the experiment has {list(self.names)}"
+                )
+            changes["filters"] = {kept_name: self.filters[self.names.index(kept_name)]}
         settings = {field.name: getattr(self, field.name) for field in fields(self)}
         del settings["facts"]
         settings["filters"] = dict(zip(settings.pop("names"), self.filters, strict=True))
@@ -380,12 +388,6 @@ def as_experiment(plant: Any, filters: Any, prior: Any, settings: Mapping[str, A
     given = {"filters": filters, "prior": prior, **settings}
     given = {name: value for name, value in given.items() if value is not None}
     if isinstance(plant, Experiment):
-        if isinstance(filters, str):
-            if filters not in plant.names:
-                raise ValueError(
-                    f"no filter is named {filters!r}; the experiment has {list(plant.names)}"
-                )
-            given["filters"] = {filters: plant.filters[plant.names.index(filters)]}
         return plant.replace(**given) if given else plant
     if missing := [name for name in ("filters", "prior", "steps") if name not in given]:
         raise TypeError(f"missing {' and '.join(missing)}: pass plant, filters, prior and steps=")

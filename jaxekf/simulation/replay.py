@@ -19,7 +19,7 @@ from jaxekf.simulation.random import Noise
 from jaxekf.simulation.watch import Moment, watch
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Replay:
     """One run of a study in full. `replay[name]` is a filter's `Result`, with everything saved.
 
@@ -44,7 +44,14 @@ class Replay:
     drawn: Mapping[str, Any] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Result:
+        if name not in self.results:
+            raise KeyError(f"no filter is named {name!r}; the replay has {list(self.results)}")
         return self.results[name]
+
+    def __repr__(self) -> str:
+        steps = len(next(iter(self.errors.values())))
+        lines = (f"{name!r}: {result.status}" for name, result in self.results.items())
+        return "\n  ".join([f"Replay of {steps:,} steps", *lines])
 
 
 def _everything(experiment: Experiment, noise: Noise) -> tuple[list[dict[str, Any]], Any]:

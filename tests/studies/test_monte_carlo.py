@@ -246,3 +246,17 @@ print(study.runs, peak_mebibytes())
 def test_refusals(options, message):
     with pytest.raises((ValueError, MemoryError, OSError), match=message):
         jx.monte_carlo(EXPERIMENT, **{"runs": 10, **options})
+
+
+def test_a_name_picks_a_filter_and_results_print_briefly():
+    filters = {"plain": jx.EKF(unit()), "faded": jx.EKF(unit(), jx.Fade(1.1))}
+    both = jx.Experiment(unit(), filters, jx.Gaussian(0, 1), steps=5)
+    alone = both.replace(filters="faded")
+    assert (alone.names, alone.filters[0].transforms[0].factor) == (("faded",), 1.1)
+    with pytest.raises(ValueError, match="no filter is named 'other'"):
+        jx.tail_probability(both, 1, filter="other")
+    study = jx.monte_carlo(alone, runs=50)
+    rmse = study["faded"].run_rmse()
+    assert (f"{rmse:.2f}", f"{rmse}") == (f"{rmse.value:.2f}", str(rmse))
+    assert "np." not in repr(rmse)
+    assert repr(study.replay(0)) == "Replay of 5 steps\n  'faded': ok"

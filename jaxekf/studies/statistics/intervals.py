@@ -25,6 +25,13 @@ class Estimate(NamedTuple):
     def __float__(self) -> float:
         return float(self.value)
 
+    def __format__(self, spec: str) -> str:
+        """A number's format, such as `.2f`, gives the value alone."""
+        return format(self.value, spec) if spec else str(self)
+
+    def __repr__(self) -> str:
+        return f"Estimate(value={self.value}, low={self.low}, high={self.high})"
+
     def __str__(self) -> str:
         if np.ndim(self.value):
             return repr(self)

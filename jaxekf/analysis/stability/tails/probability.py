@@ -24,7 +24,7 @@ from jaxekf.core.arguments.arrays import (
 from jaxekf.engine import Plan
 from jaxekf.engine.host import memory
 from jaxekf.engine.plans import check_plan
-from jaxekf.simulation.experiment import Experiment, as_experiment
+from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.simulate import as_seed
 from jaxekf.studies.rounds import progress_bar
 from jaxekf.studies.statistics.intervals import Estimate
@@ -190,6 +190,7 @@ def tail_probability(
     experiment: Experiment,
     threshold: float,
     *,
+    filter: str | None = None,
     when: Literal["ever", "last"] = "ever",
     seed: int = 0,
     precision: float = 0.25,
@@ -206,12 +207,15 @@ def tail_probability(
     estimators that draw noise are refused.
 
     Args:
+        filter: the name of the one filter to take. By default, each in turn.
         when: whether the error counts at every step, or only at the last.
         precision: it goes on until both ends of the interval are within a factor of 1 + precision
             of the estimate.
         max_seconds: for all filters together. If it runs out, the interval is wider or absent.
         confidence, progress, plan: as for `monte_carlo`.
     """
+    if filter is not None and isinstance(experiment, Experiment):
+        experiment = experiment.replace(filters=filter)
     _check_applies(experiment)
     warn_if_narrowed(experiment)
     check_plan(plan)
@@ -249,7 +253,7 @@ def tail_probability(
         for place, name in enumerate(experiment.names):
             bar.set_description(printable(name), refresh=False)
             share = (end - time.monotonic()) / (len(experiment.names) - place)
-            alone = as_experiment(experiment, name, None, {"metrics": {}})
+            alone = experiment.replace(filters=name, metrics={})
             tails[name] = tail_of(alone, time.monotonic() + share, bar)
     for name, tail in tails.items():
         for doubt in tail.doubts:

@@ -69,7 +69,7 @@ def run_notebook(path: Path) -> Any:
         NotebookClient(notebook, timeout=900, resources=where, **options).execute()
     for cell in notebook.cells:
         if cell.cell_type == "code":
-            cell.outputs = [out for out in cell.outputs if not out.get("text", "").startswith("\r")]
+            cell.outputs = [out for out in cell.outputs if "\r" not in out.get("text", "")]
     return notebook
 
 

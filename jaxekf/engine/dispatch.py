@@ -232,4 +232,6 @@ def _may_call_back(program: Program, runs: int) -> bool:
     """Each of several CPU devices would do all the runs, and XLA starts a brief job sooner."""
     if jax.device_count() > 1 or _why_no_machine_code(program):
         return False
+    if runs * program.rough_work < _BRIEF_OPERATIONS / 4:  # which spares building the graph twice
+        return False
     return _compiler(program).work(runs) >= _BRIEF_OPERATIONS

@@ -291,7 +291,7 @@ class Interpreter:
         (fixed, carried), jaxpr = scan_counts(eqn), eqn.params["jaxpr"]
         first, order = fixed + carried, -1 if eqn.params["reverse"] else 1
         pairs = zip(args[first:], _avals(eqn.invars[first:]), strict=True)
-        rows = [self._call(layers, [xs], [aval]) for xs, aval in pairs]
+        rows = [self._rows(xs, aval) for xs, aval in pairs]
         carry, outputs = args[fixed:first], []
         for step in range(eqn.params["length"])[::order]:
             items = [row[step] for row in rows]
@@ -300,7 +300,19 @@ class Interpreter:
             outputs.append(results[carried:])
         avals = map(held_as, jaxpr.out_avals[carried:])
         columns = zip(zip(*outputs[::order], strict=True), avals, strict=True)
-        return [*carry, *(self._call(_stack, ys, [aval] * len(ys))[0] for ys, aval in columns)]
+        return [*carry, *(self._stacked(ys, aval) for ys, aval in columns)]
+
+    # Scalars need no tracing to be moved, and a gradient unrolls thousands of such sequences.
+    def _rows(self, xs: Value, aval: Any) -> list[Value]:
+        if not (aval.size and self._small(aval)):
+            return self._call(layers, [xs], [aval])
+        split = self.graph.split(xs)
+        return [split[i, ...] for i in range(len(split))]
+
+    def _stacked(self, rows: Sequence[Value], aval: Any) -> Value:
+        if not (aval.size and self._small(aval) and len(rows) * aval.size <= self.largest_split):
+            return self._call(_stack, rows, [aval] * len(rows))[0]
+        return np.stack([self.graph.split(row) for row in rows])
 
 
 def _avals(variables: Sequence[Any]) -> list[Any]:

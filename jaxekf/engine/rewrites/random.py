@@ -60,8 +60,9 @@ def _for_each(function: Callable[..., Array], rank: int) -> Callable[..., Array]
 
 
 def is_unknown_sampler(name: str) -> bool:
-    """Newer JAX has made a primitive of the Poisson sampler, and may of others."""
-    known = ("bits", "clone", "fold_in", "gamma", "gamma_grad", "seed", "split", "unwrap", "wrap")
+    """Newer JAX makes primitives of more samplers."""
+    known = ["bits", "clone", "fold_in", "gamma", "gamma_grad", "seed", "split", "unwrap", "wrap"]
+    known += ["poisson"] * hasattr(samplers, "_poisson_impl_local")
     return name.startswith("random_") and name.removeprefix("random_") not in known
 
 
@@ -80,6 +81,10 @@ def on_words(eqn: Any) -> Callable[..., Any]:
         loop = getattr(samplers, "_gamma_impl_local", eqn.primitive.impl)
         return loop(as_given(words, first), shapes, log_space=params["log_space"])
 
+    def poisson(words: Array, rates: Array) -> Array:
+        loop = getattr(samplers, "_poisson_impl_local")  # noqa: B009
+        return loop(as_given(words, first), rates, dtype=params["dtype"])
+
     match name:
         case "random_wrap" | "random_unwrap" | "random_clone":
             return lambda words: words
@@ -94,6 +99,8 @@ def on_words(eqn: Any) -> Callable[..., Any]:
             return fold_in
         case "random_gamma":
             return gamma
+        case "random_poisson":
+            return poisson
     # Anything else only moves keys about, and so moves each of their words alike.
     move = partial(eqn.primitive.bind, **eqn.primitive.get_bind_params(params))
     return jax.vmap(move, [-1 if key else None for key in keys], -1)

@@ -139,7 +139,7 @@ def test_ukf_agrees_with_filterpy(alpha, kappa, form):
         peer.predict()
 
 
-@pytest.mark.parametrize(("n", "form"), [(14, "full"), (30, "factored")])
+@pytest.mark.parametrize(("n", "form"), [(17, "full"), (30, "factored")])
 def test_large_models_fall_back_and_stay_right(n, form):
     rng = np.random.default_rng(n)
     F, H = rng.normal(size=(n, n)) / n, rng.normal(size=(n - 2, n))

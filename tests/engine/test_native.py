@@ -254,6 +254,13 @@ def test_a_long_chain_of_array_operations():
     assert_array_equal(map_runs(chain, np.zeros(50), runs=None, plan="array"), 600)
 
 
+@pytest.mark.parametrize("length", [9, 12, 40, 80, 126])
+def test_one_runs_rows_are_summed_as_vectors(length):
+    rows = np.random.default_rng(length).integers(-99, 99, (128, length)).astype(float)
+    got = map_runs(lambda a: (a.sum(1), a.max(1), a @ a[0]), rows, runs=None)
+    assert_array_equal(got, (rows.sum(1), rows.max(1), rows @ rows[0]))
+
+
 def test_table_lookup():
     grid = np.linspace(-3, 3, 3000)
     x = np.random.default_rng(0).normal(scale=2, size=50)

@@ -1,7 +1,7 @@
 """JAX's element-wise primitives as LLVM instructions, with XLA's results at the edges."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -43,9 +43,12 @@ def across(code: Function, name: str, x: Register) -> Register:
     """The lanes of a vector, combined by a binary primitive."""
     if x.width == 1:
         return x
-    lower, upper, *odd = code.halves(x)
-    rest = across(code, name, apply(code, name, lower, upper))
-    return apply(code, name, rest, *odd) if odd else rest
+    # Halves of 80 lanes would straddle registers, where pieces of 16 do not.
+    aligned = x.width & -x.width
+    width = aligned if 4 <= aligned < x.width else x.width // 2
+    pieces, whole = code.cut(x, width), x.width // width
+    rest = across(code, name, reduce(partial(apply, code, name), pieces[:whole]))
+    return reduce(partial(apply, code, name), pieces[whole:], rest)
 
 
 def select(code: Function, condition: Register, chosen: Register, otherwise: Register) -> Register:

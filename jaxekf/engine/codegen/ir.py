@@ -113,11 +113,10 @@ class Function:
     def lane(self, x: Register, lane: int) -> Register:
         return x if x.width == 1 else self.value(f"extractelement {x}, i32 {lane}", x.dtype)
 
-    def halves(self, x: Register) -> list[Register]:
-        """The lower and upper lanes, and then the last one if their number is odd."""
-        half = x.width // 2
-        parts = [range(half), range(half, 2 * half), range(2 * half, x.width)]
-        return [self._shuffle(x, p) if len(p) > 1 else self.lane(x, p[0]) for p in parts if p]
+    def cut(self, x: Register, width: int) -> list[Register]:
+        """The lanes in pieces of this width, and then those that are left over."""
+        parts = (range(at, min(at + width, x.width)) for at in range(0, x.width, width))
+        return [self._shuffle(x, p) if len(p) > 1 else self.lane(x, p[0]) for p in parts]
 
     def vector(self, lanes: Sequence[Register]) -> Register:
         if len(lanes) == 1:

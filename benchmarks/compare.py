@@ -105,7 +105,7 @@ def filtering(
         del first
         best = best_times(
             {name: work for name, work in works.items() if name not in wrong},
-            turns=3 if target else 1,
+            turns=3 if target or runs == 1 else 1,
         )
     each = {name: best.get(name, np.nan) / counts[name] / problem.steps * 1e9 for name in works}
     return Row(_label(problem) + f", {way}" * bool(way), precision, runs, each, seconds, target)
@@ -155,10 +155,11 @@ def gradient(problem: Problem, runs: int = 1024) -> Row:
     peer = {"jaxekf": peers.our_gradient, "dynamax": peers.dynamax_gradient}
     works = {name: partial(make(problem), ys) for name, make in peer.items()}
     first = {name: timed(work) for name, work in works.items()}
-    ours, theirs = (
-        np.concatenate(result) * (problem.q + problem.r) for result, _ in first.values()
-    )
-    if not np.abs(ours - theirs).max() < 0.02 * np.abs(theirs).max():
+    # dynamax adds 1e-9 to S. That turns a diverging run, and shows where the gradient is near 0,
+    # so the two are compared from a tight prior and with too large an R.
+    calm = replace(problem, variance=1e-4 * problem.variance, r=[2 * r for r in problem.r])
+    ours, theirs = (np.concatenate(make(calm)(ys)) * (calm.q + calm.r) for make in peer.values())
+    if not np.abs(ours - theirs).max() < 1e-3 * np.abs(theirs).max():
         raise AssertionError(f"{_label(problem)}: the gradients disagree: {ours}, {theirs}")
     each = {name: took / runs / problem.steps * 1e9 for name, took in best_times(works).items()}
     seconds = {name: took for name, (_, took) in first.items()}

@@ -17,7 +17,8 @@ LONG = (
     *(f"tests/filters/test_{name}.py" for name in ("continuous", "imm", "intervals", "spaces")),
     *(f"tests/studies/test_{name}.py" for name in ("honesty", "storage", "sweep")),
     *("tests/filters/test_particle.py", "gradient", "_lowers_for_cuda_", "_on_random_models"),
-    "test_steps_by_hand_equal_run",
+    *("test_steps_by_hand_equal_run", "test_padded_runs_equal_separate_ones[smooth]"),
+    *("test_four_devices_give_the_same_runs", "test_a_million_runs_stay_under_a_gibibyte"),
 )
 
 

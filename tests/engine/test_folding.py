@@ -108,11 +108,12 @@ def test_constants_fold_to_what_run_time_gives():
 def test_subnormal_constants():
     def one(x):
         tiny = jnp.asarray(1e-310)
-        return jnp.stack([tiny * 1e300, tiny > 0, x + tiny > x])
+        return jnp.stack([tiny * 1e300, tiny > 0, x + tiny > x, jnp.log(tiny)])
 
     x = np.array([0.0, 1e-3, 1e30])
     got, expected = (map_runs(one, PerRun(x), runs=3, plan=plan) for plan in ("auto", "vmap"))
-    assert_allclose(got, expected)
+    assert_allclose(got[:, :3], expected[:, :3])
+    assert_array_equal(got[:, 3], -np.inf)  # as at run time; only newer XLA folds it to -713.8
 
 
 @pytest.mark.parametrize(

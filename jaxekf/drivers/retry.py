@@ -23,7 +23,7 @@ _ALARM = Fault.PRECISION_LOST.value
 def suspect(status: Status) -> Any:
     """Which runs of a quick filter must be made again."""
     code = status.code
-    return (code if isinstance(code, jax.core.Tracer) else np.asarray(code)) == _ALARM
+    return (code if is_traced(code) else np.asarray(code)) == _ALARM
 
 
 @jax.custom_batching.custom_vmap

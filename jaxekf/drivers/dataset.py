@@ -154,4 +154,11 @@ def prepare(
 
 
 def in_working_type(filter: Any, data: Dataset) -> tuple[Any, Dataset]:
-    return cast((filter, data), working_dtype(data.prior, data.ys))
+    """One run's filter and data, ready for `start` and `advance`."""
+    filter, data = cast((filter, data), working_dtype(data.prior, data.ys))
+    u, t, _ = jax.tree.map(_row_like, data.timeline)
+    return filter.sized(data.prior.mean, u, t), data
+
+
+def _row_like(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape[1:], array.dtype)

@@ -1,6 +1,7 @@
 """What `run` and studies accept: anything with `init` and `step`."""
 
 import abc
+import contextlib
 import inspect
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
@@ -104,6 +105,23 @@ class Estimator(eqx.Module):
         """Raise before any work if it cannot serve so many states and steps."""
         for transform in self.transforms if steps else ():
             transform.check_steps(steps)
+
+    def sized(self, x: Any, u: Any, t: Any = None) -> Self:
+        """With the sizes of its models' sensors known, which `start` and `advance` need.
+
+        Only the shapes of the state `x` and of one step's input are read.
+        """
+
+        def is_model(part: Any) -> bool:
+            return isinstance(part, BaseModel)
+
+        def size(part: Any) -> Any:
+            return part.sized(x, u, t) if is_model(part) else part
+
+        parts = jax.tree.leaves(self, is_leaf=is_model)
+        if not any(is_model(part) and part.sensors for part in parts):
+            return self
+        return jax.tree.map(size, self, is_leaf=is_model)
 
     def quick(self) -> Self:
         """A faster version, or itself. Its runs that end in `PRECISION_LOST` must be made again."""
@@ -257,7 +275,15 @@ def check_estimator(estimator: Any, name: str = "filter") -> None:
 @eqx.filter_jit
 def _init(estimator: BuiltIn, prior: Gaussian, u: Any) -> Any:
     estimator, prior, u = cast((estimator, prior, u), working_dtype(prior))
+    with contextlib.suppress(*[TypeError] * (u is None)):  # h may need an input that init does not
+        estimator = estimator.sized(prior.mean, u)
     return estimator.start(prior, u)
+
+
+def _state_like(state: Any) -> Any:
+    """Any vector of the size of the states that this estimator's state is about."""
+    state = state.modes[0] if hasattr(state, "modes") else state
+    return state.particles[0] if hasattr(state, "particles") else state.mean
 
 
 @eqx.filter_jit
@@ -265,6 +291,7 @@ def _step(estimator: BuiltIn, state: Any, y: Any, u: Any, t: Any, dt: Any) -> tu
     dtype = state.dtype
     estimator, y, u, t = cast((estimator, jnp.atleast_1d(y), u, t), dtype)
     dt = None if dt is None else dt.astype(dtype)
+    estimator = estimator.sized(_state_like(state), u, t)
 
     def advance() -> tuple[Any, StepInfo]:
         following, report = estimator.advance(state, y, u, t, dt)

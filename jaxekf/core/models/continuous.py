@@ -1,6 +1,6 @@
 """Models in continuous time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
 
@@ -18,6 +18,7 @@ from jaxekf.core.gaussian import Belief
 from jaxekf.core.linearization import Linearization
 from jaxekf.core.models import integration, noise
 from jaxekf.core.models.model import BaseModel
+from jaxekf.core.models.sensors import Sensor
 from jaxekf.core.models.solvers import Solving, check_solver
 from jaxekf.core.spaces import Space
 from jaxekf.core.status import Fault
@@ -60,9 +61,9 @@ class ContinuousModel(BaseModel):
     def __init__(
         self,
         f: Callable[..., Any],
-        h: Callable[..., Any],
+        h: Callable[..., Any] | Mapping[str, Sensor],
         Q: Any,
-        R: Any,
+        R: Any = None,
         state_angles: Sequence[int] = (),
         measurement_angles: Sequence[int] = (),
         *,

@@ -1,7 +1,7 @@
 """State-space models."""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, Self
 
@@ -19,6 +19,8 @@ from jaxekf.core.covariance import Covariance, through
 from jaxekf.core.gaussian import Belief, Gaussian
 from jaxekf.core.linearization import Linearization, linearize
 from jaxekf.core.models import noise
+from jaxekf.core.models.sensors import Sensor, Sensors, as_angles
+from jaxekf.core.modules import changed
 from jaxekf.core.spaces import angles
 from jaxekf.core.spaces.base import FLAT
 from jaxekf.core.tracing import snapshots
@@ -29,7 +31,7 @@ class BaseModel(eqx.Module):
     """What discrete and continuous models share: everything but the passage of time."""
 
     f: Callable[..., Any]
-    h: Callable[..., Any]
+    h: Any  # a function, or `Sensors`
     Q: Any
     R: Any
     space: spaces.Space | None
@@ -43,7 +45,7 @@ class BaseModel(eqx.Module):
     def __init__(
         self,
         f: Callable[..., Any],
-        h: Callable[..., Any],
+        h: Callable[..., Any] | Mapping[str, Sensor],
         Q: Any,
         R: Any,
         state_angles: Sequence[int],
@@ -52,16 +54,22 @@ class BaseModel(eqx.Module):
         space: spaces.Space | None,
         measurement_space: spaces.Space | None,
     ) -> None:
-        self.f, self.h = f, as_function("h", h)
-        self.Q, self.R = noise.as_noise("Q", Q), noise.as_noise("R", R)
+        self.f, self.Q = f, noise.as_noise("Q", Q)
+        self.h, self.R = _as_outputs(h, R)
         self.space, self.measurement_space = space, measurement_space
-        self.state_angles = _as_angles("state_angles", state_angles, "space", space)
-        self.measurement_angles = _as_angles(
+        self.state_angles = as_angles("state_angles", state_angles, "space", space)
+        self.measurement_angles = as_angles(
             "measurement_angles", measurement_angles, "measurement_space", measurement_space
         )
         names = [state_names] if isinstance(state_names, str) else state_names
         self.state_names = tuple(map(str, names))
-        self.revisions = snapshots.Revisions(self.f, self.h, *map(noise.source, (self.Q, self.R)))
+        if self.sensors and (self.measurement_angles or measurement_space is not None):
+            raise TypeError("with sensors, give each Sensor its own angles= or space=")
+        self.revisions = snapshots.Revisions(
+            self.f,
+            *(owner.h for owner in self._measurers),
+            *map(noise.source, (self.Q, *(owner.R for owner in self._measurers))),
+        )
 
     @classmethod
     def from_gains(
@@ -72,6 +80,22 @@ class BaseModel(eqx.Module):
         Each gain is a number, a diagonal, a matrix of any width, or a function of `(x, u, t)`.
         """
         return cls(f, h, noise.Gain("G", G), noise.Gain("H", H), **options)
+
+    @property
+    def sensors(self) -> Sensors | None:
+        """The sensors by name, or None for a model with one h."""
+        return self.h if isinstance(self.h, Sensors) else None
+
+    @property
+    def _measurers(self) -> Sequence[Any]:
+        """Whatever has an h and an R of its own."""
+        return self.sensors.members if self.sensors else [self]
+
+    def sized(self, x: Any, u: Any = None, t: Any = None) -> Self:
+        """The model with its sensors' sizes known, for a state and an input of these shapes."""
+        if self.sensors is None:
+            return self
+        return changed(self, h=self.sensors.sized(x, u, np.zeros((), int) if t is None else t))
 
     def names(self, n: int) -> tuple[str, ...]:
         if self.state_names and len(self.state_names) != n:
@@ -88,7 +112,10 @@ class BaseModel(eqx.Module):
 
     @property
     def outputs(self) -> spaces.Space:
-        return _in_use(self.measurement_space, self.measurement_angles)
+        if self.sensors is None:
+            return _in_use(self.measurement_space, self.measurement_angles)
+        space = self.sensors.space
+        return _in_use(space, space.angle_indices) if self.sensors.sizes else space
 
     def dim(self, x: StateVector) -> int:
         """The components of an error in this state."""
@@ -96,6 +123,12 @@ class BaseModel(eqx.Module):
         return (self.space or self.states).dim_for("the state", x.shape[-1])
 
     def measurement_dim(self, y: Vector) -> int:
+        if self.sensors and self.sensors.sizes and len(y) != sum(self.sensors.sizes):
+            sizes = dict(zip(self.sensors, self.sensors.sizes, strict=True))
+            raise ValueError(
+                f"a measurement has {len(y)} components, but the sensors have "
+                f"{sum(sizes.values())} in all: {sizes}"
+            )
         angles.check_range("measurement_angles", self.measurement_angles, len(y))
         return (self.measurement_space or self.outputs).dim_for("a measurement", len(y))
 
@@ -138,6 +171,8 @@ class BaseModel(eqx.Module):
         return self.outputs.minus(jnp.where(jnp.isnan(y), filler, y) if gaps else y, expected)
 
     def output(self, x: StateVector, u: Any, t: Any) -> Vector:
+        if self.sensors:
+            return jnp.concatenate(self.sensors.readings(x, u, t))
         y = call_for_vector("h", self.h, x, u, t)
         self.measurement_dim(y)
         return y
@@ -146,15 +181,18 @@ class BaseModel(eqx.Module):
         return noise.evaluate("Q", self.Q, x, u, t, self.dim(x))
 
     def measurement_noise(self, x: StateVector, u: Any, t: Any, y: Vector) -> Covariance:
+        if self.sensors:
+            return self.sensors.noise(x, u, t)
         return noise.evaluate("R", self.R, x, u, t, self.measurement_dim(y))
 
     def constant_noises_are_valid(self, x: StateVector) -> Flag:
         valid = jnp.asarray(True)
         if not noise.varies(self.Q):
             valid &= noise.evaluate("Q", self.Q, x, None, None).is_valid()
-        if not noise.varies(self.R):
-            R = noise.evaluate("R", self.R, x, None, None)
-            valid &= noise.restricted(R, noise.is_finite(R)).is_valid()
+        for owner in self._measurers:
+            if not noise.varies(owner.R):
+                R = noise.evaluate("R", owner.R, x, None, None)
+                valid &= noise.restricted(R, noise.is_finite(R)).is_valid()
         return valid
 
     def linearize_output(self, x: StateVector, u: Any, t: Any, filled: Any = None) -> Linearization:
@@ -194,7 +232,8 @@ class Model(BaseModel):
     """x⁺ = f(x, u, t) + w and y = h(x, u, t) + v, with w ~ N(0, Q) and v ~ N(0, R).
 
     Args:
-        f, h: functions in `jax.numpy`, or Equinox modules, that return flat vectors.
+        f, h: functions in `jax.numpy`, or Equinox modules, that return flat vectors. `h` may
+            also be a dictionary of `Sensor`s, and `R` is then left out.
         Q, R: a number (times I), a vector (the diagonal), a matrix, or a function of
             `(x, u, t)` that returns one of these. They may be singular. A variance of ∞ in R
             leaves that measurement unused.
@@ -213,9 +252,9 @@ class Model(BaseModel):
     def __init__(
         self,
         f: Callable[..., Any],
-        h: Callable[..., Any],
+        h: Callable[..., Any] | Mapping[str, Sensor],
         Q: Any,
-        R: Any,
+        R: Any = None,
         state_angles: Sequence[int] = (),
         measurement_angles: Sequence[int] = (),
         *,
@@ -266,17 +305,17 @@ class Model(BaseModel):
         return Linearization(x, value, operator, Q, checks=checks)
 
 
-def _as_angles(name: str, indices: Any, space_name: str, space: Any) -> tuple[int, ...]:
-    listed = angles.as_indices(name, indices)
-    if space is None:
-        return listed
-    spaces.check_space(space_name, space)
-    if listed:
-        raise ValueError(
-            f"give {name} or {space_name}, not both: a space has angles of its own, as in "
-            "spaces.Vector(3, angles=[2])"
-        )
-    return space.angle_indices if space.is_flat else ()
+def _as_outputs(h: Any, R: Any) -> tuple[Any, Any]:
+    if isinstance(h, Sensor):
+        raise TypeError('h is a lone Sensor; give it a name, as in {"gps": sensor}')
+    if not isinstance(h, Mapping):
+        if R is None:
+            raise TypeError("R is missing; only a dictionary of Sensors in h's place has its own")
+        return as_function("h", h), noise.as_noise("R", R)
+    if R is not None and not isinstance(R, noise.OfSensors):
+        raise TypeError("each Sensor has its own R, so leave the model's R out")
+    sensors = Sensors(h)
+    return sensors, noise.OfSensors(any(noise.varies(s.R) for s in sensors.members))
 
 
 def _in_use(space: spaces.Space | None, angles: tuple[int, ...]) -> spaces.Space:

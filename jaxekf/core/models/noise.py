@@ -24,6 +24,12 @@ class Gain(eqx.Module):
         self.gain = as_function(name, gain) if callable(gain) else as_finite(name, gain, 2)
 
 
+class OfSensors(eqx.Module):
+    """Stands for the R of a model whose sensors each hold their own."""
+
+    varies: bool = eqx.field(static=True)
+
+
 def as_noise(name: str, noise: Any) -> Any:
     if isinstance(noise, Gain):
         return noise
@@ -44,12 +50,14 @@ def source(noise: Any) -> Any:
 
 
 def varies(noise: Any) -> bool:
-    return callable(source(noise))
+    return noise.varies if isinstance(noise, OfSensors) else callable(source(noise))
 
 
 def stated_size(noise: Any) -> int | None:
     """The number of components, where the noise's shape alone gives it."""
-    return None if varies(noise) or np.ndim(source(noise)) == 0 else len(source(noise))
+    if isinstance(noise, OfSensors) or varies(noise) or np.ndim(source(noise)) == 0:
+        return None
+    return len(source(noise))
 
 
 def evaluate(

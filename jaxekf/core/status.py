@@ -32,6 +32,10 @@ class Fault(enum.IntEnum):
     OUT_OF_RANGE = 12
     NEGATIVE_WEIGHT = 13
     COLLAPSED = 14
+    IMPOVERISHED = 15
+    UNDEFINED_LIKELIHOOD = 16
+    UNDEFINED_MEASUREMENT = 17
+    UNEVEN_STEPS = 18
 
     @property
     def message(self) -> str:
@@ -86,6 +90,21 @@ _MESSAGES = {
     Fault.COLLAPSED: (
         "at most one particle explains the measurement and meets the constraints. Use more "
         "particles, a wider prior or a larger Q, or a likelihood with heavier tails"
+    ),
+    Fault.IMPOVERISHED: (
+        "the particles have collapsed to copies of one, in a state that no noise spreads again. "
+        "Pass regularise=True, or use more particles, a less vague prior or a larger Q"
+    ),
+    Fault.UNDEFINED_LIKELIHOOD: (
+        "likelihood= returned NaN for every particle. It gets NaN for a missing component of y, "
+        "and must leave such a gap out, as with jnp.nansum"
+    ),
+    Fault.UNDEFINED_MEASUREMENT: (
+        "a measured quaternion is all zeros, which is no rotation. Mark a missing one with NaN"
+    ),
+    Fault.UNEVEN_STEPS: (
+        "the times are unevenly spaced, but the IMM's transition is for one step of a fixed "
+        "length. Give it rates= instead"
     ),
 }
 

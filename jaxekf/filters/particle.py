@@ -20,7 +20,7 @@ from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.core.models.diffusion import diffuse
 from jaxekf.core.models.model import BaseModel, check_model
 from jaxekf.core.random import normals, threefry, uniform_pair
-from jaxekf.core.spaces import weighted_mean
+from jaxekf.core.spaces.means import cloud_mean
 from jaxekf.core.status import Fault, Status
 from jaxekf.core.tracing.functions import as_function, call
 from jaxekf.filters.estimator import BuiltIn, clock, interval_checks
@@ -192,7 +192,7 @@ class ParticleFilter(BuiltIn):
         total = weights.sum()
         weights = weights * (1 / total)
         size = 1 / (weights @ weights)
-        mean, steps = weighted_mean(self.model.states, particles, weights, weights > 0)
+        mean, steps = cloud_mean(self.model.states, particles, weights)
 
         lonely = (logs > peak - _LONELY).astype(peak.dtype).sum() < 2
         checks = [

@@ -23,6 +23,11 @@ def check_range(name: str, angles: tuple[int, ...], size: int) -> None:
         raise ValueError(f"{name} is {angles}, but there are only {size} components")
 
 
+def circular_mean(angles: Float[Array, " k"], weights: Float[Array, " k"]) -> Float[Array, ""]:
+    """The direction of the weighted sum of unit vectors."""
+    return jnp.arctan2(weights @ jnp.sin(angles), weights @ jnp.cos(angles))
+
+
 def wrap(name: str, value: Float[Array, "... k"], angles: tuple[int, ...]) -> Float[Array, "... k"]:
     """`value` with the listed components brought into [-π, π]."""
     if not angles:

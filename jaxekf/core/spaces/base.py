@@ -1,8 +1,8 @@
-"""What a space offers, flat spaces, and spaces made of others."""
+"""What a space offers, and flat spaces."""
 
 import abc
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
 import jax
@@ -11,12 +11,23 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxekf.core.aliases import Mask, Matrix, Scalar
-from jaxekf.core.arguments.arrays import as_count
+from jaxekf.core.arguments.arrays import as_count, one_of
 from jaxekf.core.spaces import angles as _angles
-from jaxekf.core.tracing.functions import as_function, call_for_vector
+
+_CENTRE_STEPS = 32  # each leaves 3/4 of the miss for an angle with a deviation of 2 rad
 
 Point = Float[Array, " size"]
 Tangent = Float[Array, " dim"]
+# How a covariance follows its mean: see `Space.carrier`.
+Carry = Literal["world", "body", "derivative"]
+
+
+def as_carry(carry: Any) -> Carry | None:
+    return one_of("carry", carry, ("world", "body", "derivative", None))
+
+
+def as_matrix(linear: Callable[[Tangent], Tangent], like: Tangent) -> Matrix:
+    return jax.vmap(linear, out_axes=1)(jnp.eye(len(like), dtype=like.dtype))
 
 
 class Space(eqx.Module):
@@ -64,9 +75,58 @@ class Space(eqx.Module):
         return self.project(*jax.jvp(lambda shift: self.plus(x, shift), (shift,), (step,)))
 
     def transport(self, x: Point, shift: Tangent) -> Matrix:
-        """`carry` as a matrix, by which a covariance moves with its mean."""
-        steps = jnp.eye(len(shift), dtype=shift.dtype)
-        return jax.vmap(lambda step: self.carry(x, shift, step), out_axes=1)(steps)
+        """`carry` as a matrix: the derivative of `plus`."""
+        return as_matrix(lambda step: self.carry(x, shift, step), shift)
+
+    @property
+    def rule(self) -> Carry:
+        """How a covariance is carried: as was chosen, or else as suits this kind of space."""
+        return getattr(self, "chosen_rule", None) or "derivative"
+
+    def carrier(self, x: Point, shift: Tangent) -> Matrix:
+        """The T by which a covariance becomes T P Tᵀ when its mean moves from `x` by `shift`.
+
+        For "body" it is I, and for "derivative" the derivative of `plus`. For "world" it is the
+        derivative of (x ⊕ step) ⊕ shift, which in a group is Ad(Exp(shift))⁻¹. That makes the EKF
+        the right-invariant one of Barrau and Bonnabel (2017).
+        """
+        return as_matrix(lambda step: self.carried(x, shift, step), shift)
+
+    def carrier_back(self, x: Point, shift: Tangent) -> Matrix:
+        """The inverse of `carrier`."""
+        return as_matrix(lambda step: self.carried_back(x, shift, step), shift)
+
+    def carried(self, x: Point, shift: Tangent, step: Tangent) -> Tangent:
+        if self.rule == "body":
+            return step
+        if self.rule == "derivative":
+            return self.carry(x, shift, step)
+        return self.project(*jax.jvp(lambda x: self.plus(x, shift), (x,), (self.lift(x, step),)))
+
+    def carried_back(self, x: Point, shift: Tangent, step: Tangent) -> Tangent:
+        there = self.plus(x, shift)
+        if self.rule != "derivative":
+            return self.carried(there, self.minus(x, there), step)
+        return jax.jvp(lambda point: self.minus(point, x), (there,), (self.lift(there, step),))[1]
+
+    def pieces(self) -> Iterator[tuple["Space", slice, slice]]:
+        """Each part that is no product itself, and where it is in a point and in a step."""
+        yield self, slice(0, self.size), slice(0, self.dim)
+
+    def centre(self, points: Matrix, weights: Float[Array, " count"]) -> Point:
+        """The mean of a cloud of any width: the point from which the mean step is 0."""
+
+        def toward(mean: Point) -> Tangent:
+            return weights @ jax.vmap(self.minus, (0, None))(points, mean)
+
+        def improve(mean: Point, _: None) -> tuple[Point, None]:
+            return self.plus(mean, toward(mean)), None
+
+        return jax.lax.scan(improve, points[jnp.argmax(weights)], length=_CENTRE_STEPS)[0]
+
+    def undefined(self, y: Point) -> Mask:
+        """The components of a step that these finite numbers cannot give, being no point."""
+        return jnp.zeros(self.dim or len(y), bool)
 
     def turn(self, step: Tangent) -> Scalar:
         """The square of the largest angle that the step turns anything by."""
@@ -149,6 +209,18 @@ class Vector(Space):
     def whole(self, known: Mask) -> Mask:
         return known
 
+    def carried(self, x: Point, shift: Tangent, step: Tangent) -> Tangent:
+        return step
+
+    def carried_back(self, x: Point, shift: Tangent, step: Tangent) -> Tangent:
+        return step
+
+    def centre(self, points: Matrix, weights: Float[Array, " count"]) -> Point:
+        mean = weights @ points
+        for i in self.angles:
+            mean = mean.at[i].set(_angles.circular_mean(points[:, i], weights))
+        return mean
+
     def __str__(self) -> str:
         return f"Vector({self.size})"
 
@@ -156,143 +228,6 @@ class Vector(Space):
 FLAT = Vector(None)
 
 
-class Custom(Space):
-    """A space of your own, from two functions in `jax.numpy`.
-
-    Args:
-        plus: `(x, step) -> point`, with a derivative at a step of 0.
-        minus: `(a, b) -> step`, so that `plus(b, minus(a, b))` is `a`, with a derivative at a = b.
-        size, dim: the numbers in a point and in a step.
-    """
-
-    add: Callable[..., Any]
-    subtract: Callable[..., Any]
-    size: int = eqx.field(static=True)
-    dim: int = eqx.field(static=True)
-
-    def __init__(
-        self, plus: Callable[..., Any], minus: Callable[..., Any], size: int, dim: int | None = None
-    ) -> None:
-        self.add = as_function("plus", plus, "x, step")
-        self.subtract = as_function("minus", minus, "a, b")
-        self.size = as_count("size", size)
-        self.dim = self.size if dim is None else as_count("dim", dim, most=self.size)
-
-    def _call(self, name: str, function: Any, size: int, *args: Any) -> Any:
-        result = call_for_vector(name, function, *(jnp.asarray(arg) + 0.0 for arg in args))
-        if len(result) != size:
-            raise ValueError(
-                f"the space's {name} returned shape {result.shape}; expected ({size},)"
-            )
-        return result
-
-    def plus(self, x: Point, step: Tangent) -> Point:
-        return self._call("plus", self.add, self.size, x, step)
-
-    def minus(self, a: Point, b: Point) -> Tangent:
-        return self._call("minus", self.subtract, self.dim, a, b)
-
-
-class Product(Space):
-    """Several spaces side by side, in the order given.
-
-    >>> from jaxekf import spaces
-    >>> attitude_and_bias = Product(spaces.Rotation(), Vector(3))
-    >>> attitude_and_bias.size, attitude_and_bias.dim
-    (7, 6)
-    """
-
-    parts: tuple[Space, ...]
-
-    def __init__(self, *parts: Space) -> None:
-        for part in parts:
-            check_space("each part of a Product", part)
-        if not parts or any(part.size is None for part in parts):
-            raise ValueError("a Product needs at least one space, and each must have a size")
-        self.parts = parts
-
-    @property
-    def size(self) -> int:
-        return sum(part.size for part in self.parts)
-
-    @property
-    def dim(self) -> int:
-        return sum(part.dim for part in self.parts)
-
-    @property
-    def is_flat(self) -> bool:
-        return all(part.is_flat for part in self.parts)
-
-    def _places(self) -> Iterator[tuple[Space, slice, slice]]:
-        """Each part, and where it is in a point and in a step."""
-        size = dim = 0
-        for part in self.parts:
-            yield part, slice(size, size := size + part.size), slice(dim, dim := dim + part.dim)
-
-    @property
-    def angle_indices(self) -> tuple[int, ...]:
-        return tuple(s.start + i for part, _, s in self._places() for i in part.angle_indices)
-
-    def plus(self, x: Point, step: Tangent) -> Point:
-        return jnp.concatenate([part.plus(x[p], step[s]) for part, p, s in self._places()])
-
-    def minus(self, a: Point, b: Point) -> Tangent:
-        return jnp.concatenate([part.minus(a[p], b[p]) for part, p, _ in self._places()])
-
-    def tidy(self, x: Point) -> Point:
-        return jnp.concatenate([part.tidy(x[p]) for part, p, _ in self._places()])
-
-    def lift(self, x: Point, step: Tangent) -> Point:
-        return jnp.concatenate([part.lift(x[p], step[s]) for part, p, s in self._places()])
-
-    def project(self, x: Point, change: Point) -> Tangent:
-        return jnp.concatenate([part.project(x[p], change[p]) for part, p, _ in self._places()])
-
-    def carry(self, x: Point, shift: Tangent, step: Tangent) -> Tangent:
-        return jnp.concatenate(
-            [part.carry(x[p], shift[s], step[s]) for part, p, s in self._places()]
-        )
-
-    def turn(self, step: Tangent) -> Scalar:
-        return jnp.stack([part.turn(step[s]) for part, _, s in self._places()]).max()
-
-    def whole(self, known: Mask) -> Mask:
-        return jnp.concatenate([part.whole(known[p]) for part, p, _ in self._places()])
-
-    def step_names(self, names: Sequence[str]) -> tuple[str, ...]:
-        found = [name for part, p, _ in self._places() for name in part.step_names(names[p])]
-        pairs = zip(found, self.leading(self.size), strict=True)
-        return tuple(f"{name} ({names[i]})" if found.count(name) > 1 else name for name, i in pairs)
-
-    def leading(self, size: int) -> tuple[int, ...]:
-        return tuple(p.start + i for part, p, _ in self._places() for i in part.leading(part.size))
-
-    def check(self, name: str, points: np.ndarray) -> None:
-        for part, p, _ in self._places():
-            part.check(f"{name}[{p.start}:{p.stop}]", points[..., p])
-
-    def __str__(self) -> str:
-        return f"Product({', '.join(map(str, self.parts))})"
-
-
 def check_space(name: str, space: Any) -> None:
     if not isinstance(space, Space):
         raise TypeError(f"{name} must be a space, such as spaces.Rotation(); got {space!r}")
-
-
-def weighted_mean(
-    space: Space, points: Matrix, weights: Any, kept: Any = True
-) -> tuple[Point, Matrix]:
-    """The mean of the rows, and the step from it to each. Rows that are not `kept` may hold NaN."""
-    counts = jnp.broadcast_to(kept, weights.shape)[:, None]
-
-    def steps_from(centre: Point) -> Matrix:
-        return jnp.where(counts, jax.vmap(space.minus, (0, None))(points, centre), 0)
-
-    if space.is_flat and not space.angle_indices:
-        mean = weights @ jnp.where(counts, points, 0)
-    else:  # from the heaviest, and once more in case that was at the edge
-        mean = points[jnp.argmax(weights)]
-        for _ in range(2):
-            mean = space.plus(mean, weights @ steps_from(mean))
-    return space.tidy(mean), steps_from(mean)

@@ -6,12 +6,14 @@ The closed forms divide 0 by 0 where nothing turns, so there they give way to th
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from jaxekf.core.aliases import Scalar
+from jaxekf.core.aliases import Mask, Matrix, Scalar
 from jaxekf.core.spaces import angles
-from jaxekf.core.spaces.base import Point, Space, Tangent
+from jaxekf.core.spaces.base import Carry, Point, Space, Tangent, as_carry
 from jaxekf.engine.elementary import polynomial
 
 _SMALL = 1e-3  # of a square; five terms then reach rounding
@@ -20,6 +22,7 @@ _COS = (1, -1 / 2, 1 / 24, -1 / 720, 1 / 40320)
 _ARCTAN_OVER = (1, -1 / 3, 1 / 5, -1 / 7, 1 / 9, -1 / 11)
 # A quaternion typed with two decimals is within this of unit length.
 _ROUNDED = 0.01
+_SQUARINGS = 12
 
 
 def _even(square: Scalar, exact: Callable[[Scalar], Scalar], series: Sequence[float]) -> Scalar:
@@ -38,16 +41,49 @@ def _floats(*values: Any) -> list[Any]:
     return [a if jnp.issubdtype(a.dtype, jnp.floating) else a * 1.0 for a in arrays]
 
 
-class Rotation(Space):
+class Group(Space):
+    """A space in which a step does the same at every point."""
+
+    chosen_rule: Carry | None = eqx.field(static=True)
+    identity: ClassVar[tuple[float, ...]]
+
+    def __init__(self, *, carry: Carry | None = None) -> None:
+        self.chosen_rule = as_carry(carry)
+
+    @property
+    def rule(self) -> Carry:
+        return self.chosen_rule or "world"
+
+    def carry(self, x: Point, shift: Tangent, step: Tangent) -> Tangent:
+        return super().carry(jnp.array(self.identity, x.dtype), shift, step)
+
+    def carried(self, x: Point, shift: Tangent, step: Tangent) -> Tangent:
+        return super().carried(jnp.array(self.identity, x.dtype), shift, step)
+
+    def carried_back(self, x: Point, shift: Tangent, step: Tangent) -> Tangent:
+        if self.rule != "derivative":
+            return self.carried(x, -shift, step)
+        return super().carried_back(jnp.array(self.identity, x.dtype), shift, step)
+
+
+class Rotation(Group):
     """A rotation, as a unit quaternion (x, y, z, w) with its scalar last. q and -q are the same.
 
     A step is a rotation vector in the body's axes, so `plus(q, rate * dt)` follows a gyro.
+
+    Args:
+        carry: how P follows the mean when an update turns it. "world", the default, keeps P in
+            the world's axes, and suits a body's sensors of known directions or landmarks. "body"
+            keeps it in the body's axes, and suits fixes in the world's. "derivative" keeps the
+            density to first order, and suits a well-observed state. As a measurement's space, it
+            follows the state's choice by default.
 
     >>> turned = Rotation().plus(jnp.array([0.0, 0, 0, 1]), jnp.array([0, 0, jnp.pi / 2]))
     >>> [round(float(part)) for part in Rotation.rotate(turned, jnp.array([1.0, 0, 0]))]
     [0, 1, 0]
     """
 
+    identity: ClassVar[tuple[float, ...]] = (0, 0, 0, 1)
     size: ClassVar[int] = 4
     dim: ClassVar[int] = 3
 
@@ -95,8 +131,17 @@ class Rotation(Space):
     def project(self, x: Point, change: Point) -> Tangent:
         return self.compose(self.inverse(x * (2 / (x @ x))), change)[:3]
 
-    def carry(self, x: Point, shift: Tangent, step: Tangent) -> Tangent:
-        return super().carry(jnp.array([0, 0, 0, 1], x.dtype), shift, step)  # the same at any x
+    def centre(self, points: Matrix, weights: Float[Array, " count"]) -> Point:
+        """The leading eigenvector of Σ w q qᵀ (Markley and others, 2007), by repeated squaring."""
+        power = (points.T * weights) @ points
+        for _ in range(_SQUARINGS):
+            power = power @ power
+            power = power * (1 / jnp.trace(power))
+        mean = self.tidy(power[jnp.argmax(jnp.diagonal(power))])
+        return jnp.where((weights @ points) @ mean < 0, -mean, mean)
+
+    def undefined(self, y: Point) -> Mask:
+        return jnp.full(3, y @ y == 0)
 
     def turn(self, step: Tangent) -> Scalar:
         return step @ step
@@ -115,13 +160,17 @@ def _turned(vector: Any, angle: Scalar) -> Any:
     return jnp.stack([cosine * vector[0] - sine * vector[1], sine * vector[0] + cosine * vector[1]])
 
 
-class Pose2(Space):
+class Pose2(Group):
     """A position and a heading in the plane, (x, y, θ).
 
     A step is (ahead, left, turn) along a circular arc, so `plus(pose, [v * dt, 0, ω * dt])` follows
     odometry. An error in the heading then bends the position's uncertainty into an arc too.
+
+    Args:
+        carry: as for `Rotation`.
     """
 
+    identity: ClassVar[tuple[float, ...]] = (0, 0, 0)
     size: ClassVar[int] = 3
     dim: ClassVar[int] = 3
 
@@ -149,8 +198,16 @@ class Pose2(Space):
     def project(self, x: Point, change: Point) -> Tangent:
         return jnp.append(_turned(change[:2], -x[2]), change[2])
 
-    def carry(self, x: Point, shift: Tangent, step: Tangent) -> Tangent:
-        return super().carry(jnp.zeros_like(x), shift, step)  # the same at any x
+    def centre(self, points: Matrix, weights: Float[Array, " count"]) -> Point:
+        """The circular mean of the headings, at the position from which the arcs add up to 0."""
+        heading = angles.circular_mean(points[:, 2], weights)
+        half = angles.wrap("the heading", points[:, 2:] - heading, (0,))[:, 0] / 2
+        middle, stretch = weights @ points[:, :2], weights / _sinc(half * half)
+        # As complex numbers, an arc is its chord times exp(-i half) / sinc(half).
+        arcs = _turned((points[:, :2] - middle).T, -half) @ stretch
+        real, imaginary = stretch @ jnp.cos(half), stretch @ jnp.sin(half)
+        miss = _turned(arcs, jnp.arctan2(imaginary, real)) / jnp.hypot(real, imaginary)
+        return jnp.append(middle + miss, heading)
 
     def step_names(self, names: Sequence[str]) -> tuple[str, ...]:
         return "ahead", "left", names[2]

@@ -1,26 +1,18 @@
-"""The extended Rauch-Tung-Striebel smoother, in the coordinates of the filter's factors.
-
-With P = L diag(d) Lᵀ, a state is x̂ + L ξ, and the components of ξ are independent. Each update
-and prediction is a change of these coordinates, and the backward pass undoes the changes in turn.
-It never divides by a covariance, as the textbook's gain P Aᵀ (P⁻)⁻¹ does. That gain magnifies
-rounding errors without bound where a mode decays and gets no noise.
-"""
+"""The extended Rauch-Tung-Striebel smoother: a filter forward, and `core.smoother` back."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxekf.core import linalg
+from jaxekf.core import linalg, smoother
 from jaxekf.core.aliases import Flag, StateMatrix, StateVector
-from jaxekf.core.covariance import Factored, Outer, combined, through
+from jaxekf.core.covariance import combined, through
 from jaxekf.core.gaussian import Belief, Gaussian, moved
 from jaxekf.core.status import Fault
 from jaxekf.core.tracing.gradients import constant_unless
-from jaxekf.core.update import update
 from jaxekf.drivers.dataset import Dataset, in_working_type, prepare
 from jaxekf.drivers.result import Result
 from jaxekf.drivers.run import (
@@ -42,60 +34,41 @@ from jaxekf.transforms.base import Step
 
 
 class _Kernel(NamedTuple):
-    """A step's changes of coordinates: ξ⁻ = shift + tilt ξ, and ξ = gain (the next ξ⁻) + left."""
+    """What the way back needs of a step."""
 
     mean: StateVector  # the filter's. The state is the step basis @ ξ from it
     basis: StateMatrix
     pivots: StateVector
     predicted: StateMatrix  # the basis of ξ⁻
-    shift: StateVector
-    tilt: StateMatrix
-    gain: StateMatrix
-    left: Factored
+    update: smoother.UpdateChange
+    prediction: smoother.PredictionChange
     A: StateMatrix
     noise: StateVector  # the variances that the prediction adds
     spoilt: Any  # by a negative weight
 
 
 def _kernel(record: Record) -> _Kernel:
-    """The step once more, with ξ as further rows of L, which shows what it does to them."""
     before, filtered, transition = record.measured, record.final.belief, record.final.transition
-    (lower, pivots), n = before.belief.spread.factors(), len(record.A)
-    identity = jnp.eye(n, dtype=lower.dtype)
-    rows = jnp.pad(before.output.jacobian, ((0, 0), (0, n)))
-    taken_in = update(
-        Factored(jnp.concatenate([lower, identity]), pivots),
-        replace(before.output, operator=rows),
-        before.innovation,
-        before.observed,
+    taken_in, change = smoother.tracked_update(
+        before.belief.spread, before.output, before.innovation, before.observed
     )
     lower, pivots = taken_in.spread.factors()
     space, basis = before.model.states, filtered.spread.factors()[0]
     if not space.is_flat:  # the filter has moved its factors, and then made them triangular anew
-        basis = space.transport(before.belief.mean, before.update.shift) @ lower[:n]
+        basis = space.transport(before.belief.mean, before.update.shift) @ lower
     else:
         pivots = filtered.spread.factors()[1]
-    both = Outer(jnp.concatenate([transition.operator @ basis, identity]), pivots)
-    noises = (through(jnp.eye(2 * n, n, dtype=lower.dtype), q) for q in transition.noises)
-    lower, left = Factored.of(combined(both, *noises)).factors()
     return _Kernel(
         filtered.mean,
         basis,
         pivots,
         before.belief.spread.factors()[0],
-        taken_in.shift[n:],
-        taken_in.spread.factors()[0][n:],
-        lower[n:, :n],
-        Factored(lower[n:, n:], left[n:]),
+        change,
+        smoother.tracked_prediction(basis, pivots, transition)[1],
         record.A,
         combined(*transition.noises).variances,
         transition.is_indefinite(filtered.spread.mapped(transition.operator).variances),
     )
-
-
-def _in_basis(belief: Belief, shift: Any, basis: StateMatrix) -> Belief:
-    lower, pivots = belief.spread.factors()
-    return Belief(shift + basis @ belief.mean, Factored(basis @ lower, pivots))
 
 
 def _is_too_wide(smoothed: Belief, kernel: _Kernel, later: StateVector) -> Flag:
@@ -117,19 +90,12 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
         filter, data, lambda record, _: (read_steps(record, save), _kernel(record))
     )
 
-    def unmoved(kernel: _Kernel) -> Belief:
-        pivots = kernel.pivots
-        return Belief(
-            jnp.zeros_like(pivots), Factored(jnp.eye(len(pivots), dtype=pivots.dtype), pivots)
-        )
-
     def step(carry: Any, item: Any) -> tuple[Any, Any]:
         (later, variances, status), (index, y, timeline, kernel) = carry, item
         # The padding holds NaN, which must not reach a gradient.
         kernel, is_last = choose(index < length, kernel, first), index >= length - 1
-        own = Belief(kernel.gain @ later.mean, kernel.left.plus(through(kernel.gain, later.spread)))
-        own = choose(is_last, unmoved(kernel), own)
-        stepped = _in_basis(own, 0, kernel.basis)
+        own = choose(is_last, smoother.unmoved(kernel.pivots), kernel.prediction.undo(later))
+        stepped = smoother.in_basis(own, 0, kernel.basis)
         smoothed = moved(model.states, kernel.mean, stepped.mean, stepped.spread)
         present, times = model.present(y), clock(model, index, *timeline[1:])
         now = Step(model, smoothed, smoothed, index, timeline.u, *times, y, present, present)
@@ -139,7 +105,7 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
         status = choose(index < length, status.after(now.checks, index), status)
         shown = {"mean": now.estimate.mean, "cov": now.estimate.cov, **now.extras}
         shown = {name: value for name, value in shown.items() if name in save}
-        earlier = _in_basis(own, kernel.shift, kernel.tilt)
+        earlier = kernel.update.undo(own)
         variances = (
             through(kernel.predicted, earlier.spread).variances
             if curved
@@ -149,7 +115,7 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
 
     first = jax.tree.map(lambda part: part[0], kernels)
     items = (jnp.arange(steps), data.ys, data.timeline, kernels)
-    start: Any = (unmoved(first), first.noise, status)
+    start: Any = (smoother.unmoved(first.pivots), first.noise, status)
     (*_, status), shown = lax.scan(step, start, items, reverse=True)
     return assemble(filter, save, status, total, final, saved | shown)
 

@@ -47,9 +47,6 @@ class Group(Space):
     chosen_rule: Carry | None = eqx.field(static=True)
     identity: ClassVar[tuple[float, ...]]
 
-    def __init__(self, *, carry: Carry | None = None) -> None:
-        self.chosen_rule = as_carry(carry)
-
     @property
     def rule(self) -> Carry:
         return self.chosen_rule or "world"
@@ -86,6 +83,9 @@ class Rotation(Group):
     identity: ClassVar[tuple[float, ...]] = (0, 0, 0, 1)
     size: ClassVar[int] = 4
     dim: ClassVar[int] = 3
+
+    def __init__(self, *, carry: Carry | None = None) -> None:
+        self.chosen_rule = as_carry(carry)
 
     @staticmethod
     def compose(p: Point, q: Point) -> Point:
@@ -173,6 +173,9 @@ class Pose2(Group):
     identity: ClassVar[tuple[float, ...]] = (0, 0, 0)
     size: ClassVar[int] = 3
     dim: ClassVar[int] = 3
+
+    def __init__(self, *, carry: Carry | None = None) -> None:
+        self.chosen_rule = as_carry(carry)
 
     @property
     def angle_indices(self) -> tuple[int, ...]:

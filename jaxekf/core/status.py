@@ -36,6 +36,7 @@ class Fault(enum.IntEnum):
     UNDEFINED_LIKELIHOOD = 16
     UNDEFINED_MEASUREMENT = 17
     UNEVEN_STEPS = 18
+    WRONG_INTERVAL = 19
 
     @property
     def message(self) -> str:
@@ -105,6 +106,10 @@ _MESSAGES = {
     Fault.UNEVEN_STEPS: (
         "the times are unevenly spaced, but the IMM's transition is for one step of a fixed "
         "length. Give it rates= instead"
+    ),
+    Fault.WRONG_INTERVAL: (
+        "t is not the time that the last step predicted for. Pass each step the time until the "
+        "next as dt=, or use Live"
     ),
 }
 

@@ -21,8 +21,9 @@ def check_covariance(name: str, value: Any, may_be_infinite: bool = False) -> No
         return  # the filter's status reports it instead
     slack, value = np.finfo(value.dtype).eps ** 0.5, np.asarray(value, float)
     if may_be_infinite:  # the rest of such a component's row and column is never read
-        unused = (value if value.ndim < 2 else np.diagonal(value)) == np.inf
-        value = np.where(unused if value.ndim < 2 else unused | unused[:, None], 0, value)
+        unused = (value if value.ndim < 2 else np.diagonal(value, 0, -2, -1)) == np.inf
+        unused = unused if value.ndim < 2 else unused[..., None] | unused[..., None, :]
+        value = np.where(unused, 0, value)
     if not np.isfinite(value).all():
         hint = (
             ". For what is unknown, give a large variance such as 1e20"
@@ -47,6 +48,11 @@ def check_covariance(name: str, value: Any, may_be_infinite: bool = False) -> No
         )
 
 
+def _diagonal(variances: Any, size: int) -> Any:
+    where = jnp.where if isinstance(variances, Array) else np.where
+    return where(np.eye(size, dtype=bool), variances, 0)
+
+
 class Gaussian(eqx.Module):
     """A normal distribution over the state.
 
@@ -54,10 +60,12 @@ class Gaussian(eqx.Module):
         mean: `(n,)`, or `(runs, n)` for one in each run.
         cov: a number (times I), a vector (the diagonal), `(n, n)` or `(runs, n, n)`.
             It may be singular. For a state in a space, it has the size of an error.
+            A variance of `np.inf` makes a prior exactly diffuse in that state.
     """
 
     mean: Float[Array, "*runs n"]
     cov: Float[Array, "*#runs n n"]
+    is_diffuse: bool = eqx.field(static=True, repr=False)
 
     def __init__(self, mean: Any, cov: Any) -> None:
         mean, cov = as_floats("mean", mean), as_floats("cov", cov)
@@ -75,20 +83,17 @@ class Gaussian(eqx.Module):
                 f"cov has shape {cov.shape}; for a mean of shape {mean.shape} expected a number, "
                 f"({n},), ({n}, {n}) or (runs, {n}, {n}){hint}"
             )
-        check_covariance("cov", cov)
+        check_covariance("cov", cov, may_be_infinite=True)
+        self.is_diffuse = not is_traced(cov) and bool(np.isinf(cov).any())
         self.mean = mean.copy()
-        self.cov = (
-            cov * np.eye(len(cov) if cov.ndim else n, dtype=cov.dtype)
-            if cov.ndim < 2
-            else cov.copy()
-        )
+        self.cov = _diagonal(cov, len(cov) if cov.ndim else n) if cov.ndim < 2 else cov.copy()
 
     def for_errors_of(self, dim: int, name: str = "prior") -> "Gaussian":
         """With a covariance of that size. One that was given as a number is cut to it."""
         n, given = self.mean.shape[-1], self.cov.shape[-1]
         if given == dim:
             return self
-        is_number = (self.cov == self.cov[..., :1, :1] * np.eye(given, dtype=self.cov.dtype)).all()
+        is_number = (self.cov == _diagonal(self.cov[..., :1, :1], given)).all()
         if given != n or not (is_traced(is_number) or is_number):
             hint = ". For a rotation, give the model a space" * (dim == n)
             raise ValueError(
@@ -127,5 +132,5 @@ class Belief(eqx.Module):
 
 def moved(space: Space, x: StateVector, shift: StateVector, spread: Carried) -> Belief:
     """The belief `shift` away from `x`. `spread` is of steps at `x`, and moves along."""
-    spread = spread if space.is_flat else spread.mapped(space.transport(x, shift))
+    spread = spread if space.is_flat else spread.mapped(space.carrier(x, shift))
     return Belief(space.plus(x, shift), spread)

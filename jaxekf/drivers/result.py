@@ -22,6 +22,7 @@ class Result(eqx.Module):
         status: each run's first fault and its step.
         final: the last estimate alone, as a `Gaussian`.
         predicted_mean, predicted_cov: the belief that each update started from, after fading.
+        predicted_measurement: h(x̂) at that belief, also where y is missing.
         innovation, innovation_cov: y - h(x̂), NaN where y is missing, and its covariance S.
         whitened: L⁻¹e for S = L Lᵀ; independent standard normals if the filter is right.
         nis, dof: eᵀS⁻¹e over the components that were used, and their number.
@@ -50,6 +51,7 @@ class Result(eqx.Module):
     extras: dict[str, Any] = eqx.field(default_factory=dict)
     state_names: tuple[str, ...] = eqx.field(static=True, default=())
     error_names: tuple[str, ...] = eqx.field(static=True, default=())
+    predicted_measurement: Float[Array, "*runs steps m"] | None = None
 
     def __getattr__(self, name: str) -> Any:
         extras = self.__dict__.get("extras", {})

@@ -14,10 +14,23 @@ from jaxekf.core.gaussian import Belief
 from jaxekf.core.linalg import among
 from jaxekf.core.status import Status
 from jaxekf.core.update import total_noise
+from jaxekf.engine.packed import Packed
 from jaxekf.transforms.base import Pinned, Step
 
 
-class FilterState(eqx.Module):
+class State(Packed, eqx.Module):
+    """The base of what the built-in estimators carry. Each has a `dtype`, `index` and `status`."""
+
+    # Between calls of `step` in continuous time: the time predicted for, and the slack allowed.
+    due: Float[Array, " 2"] | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    @property
+    def point(self) -> StateVector:
+        """Any vector of the size of the prior's mean."""
+        return self.mean  # type: ignore[attr-defined]
+
+
+class FilterState(State):
     """What a filter carries between steps. `mean` and `cov` are its prediction for the next."""
 
     belief: Belief
@@ -38,7 +51,7 @@ class FilterState(eqx.Module):
         return self.belief.cov
 
 
-class StepInfo(eqx.Module):
+class StepInfo(Packed, eqx.Module):
     """All that `step` reports. The fields are those of `Result`, for one step.
 
     What an estimator does not have, such as a particle filter's gain, is None.
@@ -59,6 +72,7 @@ class StepInfo(eqx.Module):
     C: Float[Array, "m n"]
     status: Status
     extras: dict[str, Any]
+    predicted_measurement: Float[Array, " m"] | None = None
 
 
 QUANTITIES = tuple(name for name in StepInfo.__annotations__ if name not in ("status", "extras"))
@@ -156,6 +170,14 @@ class Record(Report):
     @property
     def predicted_cov(self) -> StateMatrix:
         return self.measured.belief.cov
+
+    @property
+    def predicted_measurement(self) -> Vector:
+        step = self.measured
+        output, space = step.output, step.model.outputs
+        if output.point is step.belief.mean:
+            return space.tidy(output.value)
+        return space.tidy(space.plus(output.value, output.operator @ step.away_from(output.point)))
 
     @property
     def innovation(self) -> Vector:

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import starmap
 from typing import Any
 
 from jaxekf.drivers.run import run
 from jaxekf.engine import dispatch
-from jaxekf.engine.explain import first_job, line_of
+from jaxekf.engine.explain import jobs_of, line_of
 from jaxekf.filters.estimator import Estimator
 from jaxekf.studies.monte_carlo import monte_carlo
 
@@ -50,11 +51,13 @@ def explain(*args: Any, **options: Any) -> Explanation:
     'plan="xla"'
     """
     if isinstance(args[0] if args else options.get("filter"), Estimator):
-        job = first_job(partial(run, *args, **options))
+        jobs = jobs_of(partial(run, *args, **options))
     else:
         quiet: dict[str, Any] = {"checkpoint": None, "progress": False}
-        job = first_job(partial(monte_carlo, *args, **options | quiet))
-    backend, refusal, work, shared_work = dispatch.choice(*job)
-    steps = job.program.steps
+        jobs = jobs_of(partial(monte_carlo, *args, **options | quiet))
+    # A study may have a job for each group of filters, and the slowest way is the one to tell of.
+    backends, refusals, works, shared_works = zip(*starmap(dispatch.choice, jobs), strict=True)
+    slowest = max(range(len(jobs)), key=lambda i: (backends[i] == "vmap", backends[i] == "XLA"))
+    backend, refusal, steps = backends[slowest], refusals[slowest], jobs[0].program.steps
     cause, line = (None, None) if refusal is None else (str(refusal), line_of(refusal))
-    return Explanation(backend, work // steps, shared_work // steps, cause, line)
+    return Explanation(backend, sum(works) // steps, sum(shared_works) // steps, cause, line)

@@ -13,6 +13,7 @@ from jaxekf.core.status import Fault, Status
 from jaxekf.drivers.dataset import Dataset
 from jaxekf.drivers.result import Result
 from jaxekf.engine import PerRun
+from jaxekf.engine.batches.placement import is_spread
 from jaxekf.filters.estimator import Estimator
 
 # Makes so many runs of the data, or one for None.
@@ -56,15 +57,17 @@ def with_retry(make: Runner, filter: Estimator, data: Dataset, runs: int | None)
     if quick is filter:
         return result
     again = suspect(result.status)
+
+    def merge(old: Any, new: Any) -> Any:
+        return jnp.where(jnp.expand_dims(again, range(again.ndim, old.ndim)), new, old)
+
+    def careful() -> Result:
+        return jax.tree.map(merge, result, make(filter, data, runs))
+
     if is_traced(again):
-
-        def merge(old: Any, new: Any) -> Any:
-            return jnp.where(jnp.expand_dims(again, range(again.ndim, old.ndim)), new, old)
-
-        def careful() -> Result:
-            return jax.tree.map(merge, result, make(filter, data, runs))
-
         return lax.cond(_anywhere(again), careful, lambda: result)
+    if is_spread(result.status.code):  # picking runs would move them between the devices
+        return careful() if again.any() else result
     if runs is None or again.all():
         return make(filter, data, runs) if again.all() else result
     if not (chosen := np.flatnonzero(again)).size:

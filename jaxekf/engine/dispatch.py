@@ -1,19 +1,25 @@
 """Give a program to generated code where that can take it, and to XLA where not."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import jax
 from jax.sharding import AbstractMesh, AxisType
 
 from jaxekf.engine import explain, trust
-from jaxekf.engine.batches.chunks import at_once, in_chunks
+from jaxekf.engine.batches import placement
+from jaxekf.engine.batches.chunks import at_once, counted_on_host, in_chunks
+from jaxekf.engine.batches.counts import Counts
+from jaxekf.engine.batches.meshes import without_mesh
+from jaxekf.engine.batches.placement import devices, platform_of
+from jaxekf.engine.batches.tiles import Tiler
 from jaxekf.engine.codegen import llvm
 from jaxekf.engine.codegen.ir import Unsupported
 from jaxekf.engine.cpu import machine
 from jaxekf.engine.cpu.kernel import Compiler, Kernel
-from jaxekf.engine.cpu.launch import Rehearsed, launch, launch_from_xla
+from jaxekf.engine.cpu.launch import CAN_CALL_BACK, Rehearsed, launch, launch_from_xla
 from jaxekf.engine.cuda.tiler import CudaTiler
 from jaxekf.engine.host import memory, waiting
 from jaxekf.engine.host.threads import core_count
@@ -28,19 +34,7 @@ _MOST_BYTES_COPIED, _MOST_SCRATCH_KEPT = 2**17, 2**22
 copied = jax.jit(lambda arrays: arrays)
 # Threads, or a callback from XLA, take longer to start than so many operations.
 _BRIEF_OPERATIONS = 10**7
-
-
-def devices() -> list[Any]:
-    chosen = jax.default_device.value
-    if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)
-    return [chosen]
-
-
-def platform_of(device: Any) -> str:
-    """As lowering names it. A device says "gpu" for AMD's too."""
-    is_nvidia = device.platform == "gpu" and "cuda" in device.client.platform_version.lower()
-    return "cuda" if is_nvidia else device.platform
+_ROOM_GROWTH = 8
 
 
 def _attempt(program: Program, key: Any, make: Callable[[], T]) -> T | Unsupported:
@@ -122,6 +116,7 @@ def _generated(program: Program, runs: int | None, platform: str) -> Any:
     return (cpu_kernel if platform == "cpu" else gpu_kernel)(program, runs)
 
 
+@without_mesh()
 def choice(program: Program, runs: int | None) -> tuple[str, Unsupported | None, int, int]:
     """The backend of a call, why it is no faster one, and the work of a run and of all alike."""
     if program.plan == "vmap":
@@ -140,8 +135,11 @@ def choice(program: Program, runs: int | None) -> tuple[str, Unsupported | None,
     return "CUDA kernel", None, found.kernel.work, found.kernel.shared_work
 
 
+@without_mesh()
 def execute(*args: Any, program: Program, runs: int | None) -> Sequence[jax.Array]:
     results = compute(args, program, runs)
+    if (leader := placement.committed(args)) is not None:
+        return [placement.like(leader, result, runs) for result in results]
     if all(isinstance(result, jax.Array) for result in results):
         return results
     if runs is None and sum(result.nbytes for result in results) <= _MOST_BYTES_COPIED:
@@ -160,17 +158,60 @@ def rehearsed(program: Program) -> Rehearsed | None:
     return None
 
 
+def _plain_vmap(program: Program, runs: int | None, *args: jax.Array) -> list[jax.Array]:
+    if runs is None:
+        return program(*args)
+    axes = [0 if each else None for each in program.per_run]
+    pairs = zip(jax.vmap(program, axes, axis_size=runs)(*args), program.summed, strict=True)
+    return [result.sum(0, result.dtype) if summed else result for result, summed in pairs]
+
+
+def by_vmap(program: Program, runs: int | None, args: Sequence[Any]) -> Sequence[Any]:
+    plain = program.remember(("vmap", runs), lambda: jax.jit(partial(_plain_vmap, program, runs)))
+    return plain(*args)
+
+
+@without_mesh()
 def compute(args: Sequence[Any], program: Program, runs: int | None) -> Sequence[Any]:
     """The results, as NumPy's arrays or JAX's, whichever they come in."""
-    local = devices()
+    local = devices(args)
     platform = platform_of(local[0])
+    if program.plan == "vmap":
+        return counted_on_host(program, runs, args, partial(by_vmap, program))
     found = _generated(program, runs, platform)
+    if not isinstance(found, Kernel):
+        args = placement.together(args)
+    if isinstance(found, Unsupported):
+        explain.warn_if_long(explain.Job(program, runs), found, "XLA")
+        tiler = _xla(program, platform)
+        return counted_on_host(program, runs, args, partial(by_xla, tiler, local=local))
+    if program.counted:
+        return _with_counts(found, program, runs, args)
     if isinstance(found, Kernel):
         return launch(found, program, runs, args)
-    if isinstance(found, CudaTiler):
-        return _on_gpus(found, runs, args, local)
-    explain.warn_if_long(explain.Job(program, runs), found, "XLA")
-    return by_xla(_xla(program, platform), runs, args, local)
+    return _on_gpus(found, runs, args, local)
+
+
+def _with_counts(
+    code: Kernel | CudaTiler, program: Program, runs: int | None, args: Sequence[Any]
+) -> Sequence[Any]:
+    """On one device. Whether a table was large enough shows only when it is read."""
+    rooms = program.remember("rooms", lambda: {1})
+    room = max(rooms)
+
+    @cache
+    def again() -> Sequence[Any]:
+        rooms.add(room * _ROOM_GROWTH)
+        return _with_counts(code, program, runs, args)
+
+    if isinstance(code, Kernel):
+        results = launch(code, program, runs, args, room)
+    else:
+        results = list(at_once(replace(code, room=room), runs, args))
+    for i in program.counted:
+        tables = results[i] if isinstance(code, Kernel) else [results[i]]
+        results[i] = Counts(program.jaxpr.out_avals[i].shape, tables, lambda i=i: again()[i])  # type: ignore[misc]
+    return results
 
 
 def _lies_on_gpus(array: jax.Array) -> bool:
@@ -190,10 +231,10 @@ def _on_gpus(tiler: CudaTiler, runs: int | None, args: Sequence[Any], local: lis
     return tiler.program.remember((tiler, "across", count, runs), lambda: jax.jit(whole))(*args)
 
 
-def _across(tiler: CudaTiler, device_count: int, runs: int | None, *args: Any) -> Sequence[Any]:
-    if device_count == 1 or runs is None or runs == 1:
+def _across(tiler: Tiler, device_count: int, runs: int | None, *args: Any) -> Sequence[Any]:
+    if device_count == 1:
         return tiler.on_one_device(runs, *args)
-    # XLA cannot split a kernel of ours by itself, and would give every device all the runs.
+    # XLA cannot split a kernel or a loop over tiles, and would give every device all the runs.
     mesh = AbstractMesh((device_count,), ("runs",), (AxisType.Auto,))
     return tiler.on_all_devices(mesh, runs, *args)
 
@@ -204,7 +245,7 @@ def by_xla(tiler: XlaTiler, runs: int | None, args: Sequence[Any], local: list[A
         or runs == 1
         or (tiler.for_cpu and runs * tiler.layout().work < _BRIEF_OPERATIONS)
     ):
-        return at_once(tiler, runs, args)
+        return at_once(tiler, runs, placement.on_one_device(args))
     threads = max(core_count() // len(local), 1) if tiler.for_cpu else 1
     return in_chunks(tiler, runs, args, local, threads)
 
@@ -218,6 +259,8 @@ def under_jit(
     for_export: bool,
 ) -> Sequence[Any]:
     """An export must stand alone, so it holds only XLA's own operations."""
+    if program.plan == "vmap":
+        return _plain_vmap(program, runs, *args)
     if not for_export and (platform != "cpu" or _may_call_back(program, runs or 1)):
         found = _generated(program, runs, platform)
         if isinstance(found, Kernel):
@@ -225,12 +268,12 @@ def under_jit(
         if isinstance(found, CudaTiler):
             return _across(found, device_count, runs, *args)
         explain.warn_if_long(explain.Job(program, runs), found, "XLA")
-    return _xla(program, platform).on_one_device(runs, *args)
+    return _across(_xla(program, platform), 1 if for_export else device_count, runs, *args)
 
 
 def _may_call_back(program: Program, runs: int) -> bool:
     """Each of several CPU devices would do all the runs, and XLA starts a brief job sooner."""
-    if jax.device_count() > 1 or _why_no_machine_code(program):
+    if jax.device_count() > 1 or not CAN_CALL_BACK or _why_no_machine_code(program):
         return False
     if runs * program.rough_work < _BRIEF_OPERATIONS / 4:  # which spares building the graph twice
         return False

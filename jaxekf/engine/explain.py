@@ -28,18 +28,18 @@ def is_asking() -> bool:
     return _stopping.get()
 
 
-def stop_if_asked(job: Job) -> None:
+def stop_if_asked(*jobs: Job) -> None:
     if is_asking():
-        raise _Found(job)
+        raise _Found(*jobs)
 
 
-def first_job(work: Callable[[], Any]) -> Job:
+def jobs_of(work: Callable[[], Any]) -> tuple[Job, ...]:
     """Start the work, and stop it when it comes to the engine."""
     token = _stopping.set(True)
     try:
         work()
     except _Found as found:
-        return found.args[0]
+        return found.args
     finally:
         _stopping.reset(token)
     raise ValueError("there is nothing to compute")

@@ -1,7 +1,8 @@
 """The engine's front door: apply a function of one run to many."""
 
+import math
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -11,9 +12,11 @@ import jax
 import numpy as np
 
 from jaxekf.engine import explain
-from jaxekf.engine.dispatch import compute, why_vmap
+from jaxekf.engine.batches.meshes import mesh_of, on_mesh, without_mesh
+from jaxekf.engine.dispatch import by_vmap, choice, compute, why_vmap
 from jaxekf.engine.graph.jaxprs import captured_apart
 from jaxekf.engine.host import memory, settings, waiting
+from jaxekf.engine.host.threads import core_count, in_threads
 from jaxekf.engine.plans import Plan, check_plan
 from jaxekf.engine.primitive import map_runs_p
 from jaxekf.engine.program import Program, needs_plain_vmap, without_dead_code
@@ -28,6 +31,15 @@ class PerRun(NamedTuple):
 
 class Summed(NamedTuple):
     """Marks a part of the results that is added up over the runs."""
+
+    value: Any
+
+
+class Counted(NamedTuple):
+    """Marks results of whole numbers below 2¹⁶, which come back as their `Counts` over the runs.
+
+    Negative numbers are left out. It works only `in_place`.
+    """
 
     value: Any
 
@@ -69,12 +81,12 @@ _MOST_REMEMBERED = 64
 _remembered: OrderedDict[Hashable, _Traced] = OrderedDict()
 
 
-def _unmark(tree: Any, marker: type) -> tuple[list[Any], Any, list[bool]]:
-    """The leaves and structure of a tree without its markers, and which leaves were marked."""
-    parts, outer = jax.tree.flatten(tree, is_leaf=lambda part: isinstance(part, marker))
-    marked = [isinstance(part, marker) for part in parts]
-    parts = [part.value if each else part for part, each in zip(parts, marked, strict=True)]
-    flags = [each for part, each in zip(parts, marked, strict=True) for _ in jax.tree.leaves(part)]
+def _unmark(tree: Any, markers: tuple[type, ...]) -> tuple[list[Any], Any, list[type | None]]:
+    """The leaves and structure of a tree without its markers, and each leaf's marker."""
+    parts, outer = jax.tree.flatten(tree, is_leaf=lambda part: isinstance(part, markers))
+    marks = [type(part) if isinstance(part, markers) else None for part in parts]
+    parts = [part.value if mark else part for part, mark in zip(parts, marks, strict=True)]
+    flags = [mark for part, mark in zip(parts, marks, strict=True) for _ in jax.tree.leaves(part)]
     return *jax.tree.flatten(jax.tree.unflatten(outer, parts)), flags
 
 
@@ -103,17 +115,19 @@ def _trace(
         args = structure.unflatten(
             [arrays[x.number] if isinstance(x, _Place) else x for x in static]
         )
-        leaves, *found[:] = _unmark(function(*args), Summed)
+        leaves, *found[:] = _unmark(function(*args), (Summed, Counted))
         return leaves
 
     with jax.default_matmul_precision("highest"), waiting.compiling():
         closed = without_dead_code(jax.make_jaxpr(flat)(*shapes))
-    results, summed = found
+    results, marks = found
+    summed = tuple(mark is Summed for mark in marks)
+    counted = tuple(place for place, mark in enumerate(marks) if mark is Counted)
     plan = "vmap" if needs_plain_vmap(closed) else plan
     inner, captured = captured_apart(closed)
     keys = closed.out_avals if any(map(is_key, closed.out_avals)) else None
     if not captured and not any(map(is_key, (*closed.in_avals, *closed.out_avals))):
-        return _Traced(Program(closed, (*per_run,), (*summed,), plan), [], results, keys)
+        return _Traced(Program(closed, (*per_run,), summed, plan, counted), [], results, keys)
     given: list[Any] = [*captured, *shapes]
 
     def opened(*arrays: jax.Array) -> list[jax.Array]:
@@ -121,7 +135,7 @@ def _trace(
         return list(map(words_of, inner(*map(as_given, arrays, given))))
 
     per_run = [*(False for _ in captured), *per_run]
-    program = Program.trace(opened, list(map(held_as, given)), per_run, summed, plan)
+    program = Program.trace(opened, list(map(held_as, given)), per_run, summed, plan, counted)
     return _Traced(program, captured, results, keys)
 
 
@@ -144,31 +158,24 @@ def _trace_once(*request: Any) -> _Traced:
     return traced
 
 
-def _plain_vmap(program: Program, runs: int | None, *args: jax.Array) -> list[jax.Array]:
-    if runs is None:
-        return program(*args)
-    axes = [0 if each else None for each in program.per_run]
-    pairs = zip(jax.vmap(program, axes, axis_size=runs)(*args), program.summed, strict=True)
-    return [result.sum(0, result.dtype) if summed else result for result, summed in pairs]
-
-
 def map_runs(
     function: Callable[..., Any],
     *args: Any,
     runs: int | None,
     plan: Plan = "auto",
     advice: str = "Ask for fewer runs at a time.",
-    for_numpy: bool = False,
+    in_place: bool = False,
 ) -> Any:
     """`jax.vmap(function)` over the arguments marked `PerRun`, made fast.
 
     Arrays and Python floats may change between calls without a new compilation; all other
     leaves are static. With `runs=None` there is a single run, and results get no axis of runs.
-    `advice` ends the error for results that cannot fit in memory. With `for_numpy`, results
-    may be NumPy's arrays, which saves handing them to JAX; that works under no transformation.
+    `advice` ends the error for results that cannot fit in memory. With `in_place`, results
+    stay where they were computed, which on a CPU is in NumPy's arrays. That works under no
+    transformation.
     """
     check_plan(plan)
-    leaves, structure, marked = _unmark(args, PerRun)
+    leaves, structure, marked = _unmark(args, (PerRun,))
     # An array that occurs twice is passed once, so filters that share a model share their work.
     places: dict[Hashable, _Place] = {}
     given: list[Any] = []
@@ -179,7 +186,7 @@ def map_runs(
             if identity not in places:
                 places[identity] = _Place(len(given))
                 given.append(leaf)
-                per_run.append(each)
+                per_run.append(each is PerRun)
             leaf = places[identity]
         static.append(leaf)
     arrays = list(map(_as_array, given))
@@ -187,24 +194,41 @@ def map_runs(
         jax.ShapeDtypeStruct(array.shape[each:], array.dtype)
         for array, each in zip(arrays, per_run, strict=True)
     )
-    program, captured, results, keys = _trace_once(
-        function, structure, (*static,), shapes, (*per_run,), plan
-    )
-    outputs = zip(program.jaxpr.out_avals, program.summed, strict=True)
-    memory.require(sum(memory.size_of(a) * (1 if s else runs or 1) for a, s in outputs), advice)
+    with without_mesh():
+        program, captured, results, keys = _trace_once(
+            function, structure, (*static,), shapes, (*per_run,), plan
+        )
+    kept = (result for i, result in enumerate(program.results(runs)) if i not in program.counted)
+    memory.require(sum(math.prod(shape) * dtype.itemsize for shape, dtype in kept), advice)
     explain.stop_if_asked(job := explain.Job(program, runs))
     if (calls := _calls.get()) is not None and not keys:
         calls.append(Call(program, runs, [*captured, *given], results))
     arrays = list(map(words_of, (*captured, *arrays)))
-    if program.plan == "vmap":
-        if plan != "vmap":
-            explain.warn_if_long(job, why_vmap(program), "plain vmap")
-        plain = program.remember(
-            ("vmap", runs), lambda: jax.jit(partial(_plain_vmap, program, runs))
-        )
-        found = plain(*arrays)
-    elif for_numpy and not captured:
+    if program.plan == "vmap" and plan != "vmap":
+        explain.warn_if_long(job, why_vmap(program), "plain vmap")
+    if in_place and not captured:
         found = compute(arrays, program, runs)
+    elif program.plan == "vmap" and (program.jaxpr.effects or mesh_of(arrays).empty):
+        found = by_vmap(program, runs, arrays)
     else:
-        found = map_runs_p.bind(*arrays, program=program, runs=runs)
+        bind = partial(map_runs_p.bind, program=program, runs=runs)
+        has_runs = [runs is not None and not summed for summed in program.summed]
+        found = on_mesh(bind, arrays, program.per_run, has_runs)
     return results.unflatten(map(as_given, found, keys) if keys else found)
+
+
+def compile_together(calls: Iterable[Callable[[], Any]]) -> None:
+    """Compile on all cores what each function first hands to `map_runs`. Nothing is run."""
+    jobs = (explain.jobs_of(call)[0] for call in calls)
+    if explain.is_asking():
+        explain.stop_if_asked(*jobs)
+
+    def distinct() -> Iterator[explain.Job]:
+        seen = set()
+        for job in jobs:
+            if job not in seen:
+                seen.add(job)
+                yield job
+
+    with waiting.compiling():
+        list(in_threads(lambda job: choice(*job), distinct(), core_count()))

@@ -16,6 +16,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxekf.engine.batches.meshes import typed_like, without_mesh
 from jaxekf.engine.dispatch import execute, under_jit
 from jaxekf.engine.program import Program
 
@@ -25,8 +26,8 @@ map_runs_p.def_impl(execute)
 
 
 @map_runs_p.def_abstract_eval
-def _shapes(*_: Any, program: Program, runs: int | None) -> list[ShapedArray]:
-    return [ShapedArray(*result) for result in program.results(runs)]
+def _shapes(*avals: Any, program: Program, runs: int | None) -> list[ShapedArray]:
+    return [typed_like(avals, *result) for result in program.results(runs)]
 
 
 def _lower(platform: str, context: Any, *args: Any, program: Program, runs: int | None) -> Any:
@@ -39,7 +40,12 @@ def _lower(platform: str, context: Any, *args: Any, program: Program, runs: int 
         device_count=getattr(module.axis_context, "num_devices", 1),  # 1 inside a `shard_map`
         for_export=module.lowering_parameters.for_export,
     )
-    return mlir.lower_fun(inside)(context, *args)
+    with without_mesh():
+        plain = {
+            name: [ShapedArray(aval.shape, aval.dtype) for aval in getattr(context, name)]
+            for name in ("avals_in", "avals_out")
+        }
+        return mlir.lower_fun(inside)(context.replace(**plain), *args)
 
 
 mlir.register_lowering(map_runs_p, partial(_lower, "other"))

@@ -26,6 +26,7 @@ class Program:
     per_run: tuple[bool, ...]  # arguments that come with a leading axis of runs
     summed: tuple[bool, ...]  # results that are added up over the runs
     plan: Plan
+    counted: tuple[int, ...] = ()  # the places of results whose numbers are counted over the runs
     _derived: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
@@ -36,11 +37,11 @@ class Program:
         per_run: Sequence[bool],
         summed: Sequence[bool],
         plan: Plan,
+        counted: tuple[int, ...] = (),
     ) -> "Program":
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-        return cls(
-            without_dead_code(jax.make_jaxpr(function)(*shapes)), (*per_run,), (*summed,), plan
-        )
+        closed = without_dead_code(jax.make_jaxpr(function)(*shapes))
+        return cls(closed, (*per_run,), (*summed,), plan, counted)
 
     def __call__(self, *args: Any) -> list[jax.Array]:
         """One run, as plain JAX."""
@@ -69,10 +70,11 @@ class Program:
 
     @cached_property
     def bytes_per_run(self) -> int:
-        """Of its arguments and results."""
+        """Of its arguments, and of the results that are neither summed nor counted."""
         arguments = zip(self.jaxpr.in_avals, self.per_run, strict=True)
-        results = zip(self.jaxpr.out_avals, self.summed, strict=True)
-        own = [a for a, each in arguments if each] + [a for a, summed in results if not summed]
+        results = enumerate(self.jaxpr.out_avals)
+        own = [a for a, each in arguments if each]
+        own += [a for i, a in results if not self.summed[i] and i not in self.counted]
         return max(sum(map(memory.size_of, own)), 1)
 
     def remember(self, key: Any, make: Callable[[], T]) -> T:

@@ -2,8 +2,9 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -44,12 +45,26 @@ def _in_numpy(xs: np.ndarray, rate: np.ndarray) -> list[np.ndarray]:
     return [states, back * _TABLE[count, None], count > 4, states.sum(0), count.sum()]
 
 
+@contextmanager
+def _usual_rules() -> Iterator[None]:
+    """Stricter ones, which the caller may have set for all threads, would fail a sound backend."""
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.transfer_guard("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+    ):
+        yield
+
+
 def _check(run: Runner) -> None:
     # 150 runs fill neither a whole number of blocks nor of SIMD vectors.
     for dtype, runs, tolerance in (("f8", 150, 1e-11), ("f4", 150, 1e-4), ("f4", 1, 1e-4)):
         xs = np.random.default_rng(0).uniform(size=(runs, 5, 2)).astype(dtype)
         args, summed = [xs, np.asarray(0.5, dtype)], [False, False, False, True, True]
-        with jax.enable_x64(dtype == "f8"):
+        with jax.enable_x64(dtype == "f8"), _usual_rules():
             program = Program.trace(_in_jax, [xs[0], args[1]], [True, False], summed, "auto")
             results = run(program, runs, args)
         for got, expected in zip(results, _in_numpy(*args), strict=True):

@@ -14,9 +14,12 @@ def is_first() -> bool:
     return jax.process_index() == 0
 
 
-def own_share(runs: range) -> range:
-    place, count = jax.process_index(), jax.process_count()
+def share(runs: range, place: int, count: int) -> range:
     return runs[len(runs) * place // count : len(runs) * (place + 1) // count]
+
+
+def own_share(runs: range) -> range:
+    return share(runs, jax.process_index(), jax.process_count())
 
 
 def exchange(message: bytes) -> list[bytes]:

@@ -4,6 +4,7 @@ import json
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -105,7 +106,7 @@ def monte_carlo(
             the others then replace its parts.
         runs, first_run: the runs numbered from `first_run` on.
         confidence: of all intervals and bands.
-        quantiles: also keep the error's quantiles at each step. It is several times slower.
+        quantiles: also keep the error's quantiles at each step.
         keep_runs: also keep a row of figures for each run, so memory grows with the runs.
         until: stop early once this is true of the study so far, as in
             `lambda study: study["ours"].diverged.width < 0.01`.
@@ -128,22 +129,27 @@ def monte_carlo(
     wanted = run_range(first_run, runs)
     rounds.check_memory(len(wanted))
     study = _starting_point(rounds, wanted, checkpoint, extend)
-    gaps = list(_missing(wanted, study))
+    gaps, attempts = list(_missing(wanted, study)), rounds.attempts(len(wanted))
 
     def precise_enough() -> bool:
         return until is not None and study.runs > 0 and bool(until(study))
 
     saved_at = time.monotonic()
     try:
-        with progress_bar(progress, len(wanted), study.runs) as bar:
-            for part in (part for gap in gaps for part in rounds.split(gap)):
-                if precise_enough():
-                    break
-                study = study.merge(rounds.make(part))
-                bar.update(len(part))
+        if not any(gaps) or precise_enough():
+            gaps = []
+        else:
+            attempts.compile(min(len(wanted), rounds.size))
+        made = rounds.make(attempts, (part for gap in gaps for part in rounds.split(gap)))
+        with progress_bar(progress, len(wanted), study.runs) as bar, closing(made):
+            for part in made:
+                study = study.merge(part)
+                bar.update(part.runs)
                 if checkpoint is not None and time.monotonic() - saved_at >= checkpoint_seconds:
                     study.save(checkpoint)
                     saved_at = time.monotonic()
+                if study.runs < len(wanted) and precise_enough():
+                    break
     except KeyboardInterrupt:
         raise Interrupted(study if study.runs else None) from None
     finally:

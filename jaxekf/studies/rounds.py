@@ -1,31 +1,39 @@
 """Make a study's runs, a round at a time."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import call
 from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxekf.core.arguments.arrays import as_count, as_probability
-from jaxekf.engine import PerRun, Plan, map_runs
+from jaxekf.engine import Plan
+from jaxekf.engine.batches.placement import devices
 from jaxekf.engine.host import memory, waiting
+from jaxekf.engine.host.threads import in_threads, one_ahead
 from jaxekf.engine.plans import check_plan
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.simulate import as_seed
 from jaxekf.studies import hosts
-from jaxekf.studies.statistics.tally import FIRST_KEPT, Tally, tally_of
+from jaxekf.studies.attempts import Attempts
+from jaxekf.studies.groups import grouped
+from jaxekf.studies.statistics import tally
+from jaxekf.studies.statistics.tally import FIRST_KEPT, Tally
 from jaxekf.studies.study import Study
-from jaxekf.studies.trial import Trial, run_trial
 
-# A round lasts about a second on a small CPU. Its size comes from the settings and never from a
-# clock, so that a resumed study adds the same numbers in the same order.
+# A round lasts up to a second on a small CPU or a large GPU. Its size comes from the settings and
+# never from a clock, so that a resumed study adds the same numbers in the same order.
 _WORK_PER_ROUND = 2**28
-_ACCELERATOR_FACTOR = 64
+_ACCELERATOR_FACTOR = 128
 _FEWEST_RUNS, _MOST_RUNS = 2**8, 2**16
-_STORED_ERRORS_PER_ROUND = 2**21
+# A device holds a run's scores in two layouts, and the tally has temporaries.
+_COPIES_OF_SCORES = 4
 _BAR_DELAY = 3.0
 
 
@@ -40,8 +48,7 @@ class Rounds:
     keep_runs: bool = False
     chunk: int | None = None
     plan: Plan = "auto"
-    # The function of one run and its first arguments, if not `run_trial` on the experiment.
-    trial: tuple[Callable[..., Trial], Any] | None = None
+    build: Partial | None = None  # makes the experiment under the trace, for a sweep
 
     def __post_init__(self) -> None:
         if not self.experiment.filters:
@@ -58,11 +65,21 @@ class Rounds:
             return int(self.chunk)
         n, passes = max(self.experiment.sizes), self.experiment.steps * len(self.experiment.filters)
         size = np.clip(_WORK_PER_ROUND // (passes * max(n * n, 8)), _FEWEST_RUNS, _MOST_RUNS)
-        if jax.default_backend() != "cpu":
-            size *= _ACCELERATOR_FACTOR * jax.local_device_count()
-        if self.quantiles:
-            size = min(size, max(_STORED_ERRORS_PER_ROUND // (passes * n), 64))
-        return jax.process_count() * 2 ** int(np.log2(size))
+        if (local := devices())[0].platform == "cpu":
+            return jax.process_count() * 2 ** int(np.log2(size))
+        fitting = memory.for_one_call(local[0]) // (_COPIES_OF_SCORES * self._bytes_of_scores)
+        size = min(size * _ACCELERATOR_FACTOR, fitting)
+        return jax.process_count() * len(local) * 2 ** int(np.log2(size))
+
+    @property
+    def _drawn_numbers(self) -> int:
+        return sum(math.prod(shape) for _, shape in self.experiment.facts.parameters)
+
+    @property
+    def _bytes_of_scores(self) -> int:
+        """Of one run."""
+        others = len(self.experiment.metric_names) + self._drawn_numbers + 3
+        return 8 * sum(n * (1 + self.keep_runs) + others for n in self.experiment.sizes)
 
     @property
     def bytes_of_sums(self) -> int:
@@ -72,7 +89,7 @@ class Rounds:
 
     def bytes_of_rows(self, runs: int) -> int:
         experiment = self.experiment
-        drawn = 3 + sum(math.prod(shape) for _, shape in experiment.facts.parameters)
+        drawn = 3 + self._drawn_numbers
         numbers = min(runs, FIRST_KEPT) * drawn * (experiment.vary is not None)
         if self.keep_runs:
             numbers = runs * (2 * max(experiment.sizes) + len(experiment.metric_names) + drawn + 4)
@@ -119,60 +136,34 @@ class Rounds:
     def empty(self) -> Study:
         return self.study(range(0), {})
 
-    def _trials(self, numbers: np.ndarray, *attempt: Any) -> Trial:
-        function, first = self.trial or (run_trial, self.experiment)
-        arguments = (first, as_seed(self.seed), PerRun(numbers), bool(self.quantiles), *attempt)
-        advice = "Pass a smaller chunk=, or leave quantiles off."
-        return map_runs(
-            function, *arguments, runs=len(numbers), plan=self.plan, advice=advice, for_numpy=True
-        )
+    def attempts(self, runs: int, repeats: int = 1) -> Attempts:
+        """For a study of so many runs, which is made `repeats` times with other numbers."""
+        groups = grouped(self.experiment, min(runs, self.size) * repeats)
+        options = bool(self.quantiles), bool(self.keep_runs), self.plan, self.build
+        return Attempts(self.experiment, groups, as_seed(self.seed), *options)
 
-    def _with_retries(self, numbers: np.ndarray) -> Trial:
-        """The quick filters' trials, with the careful ones' in place of those that raised an alarm.
+    def make(self, attempts: Attempts, parts: Iterable[range]) -> Generator[Study, None, None]:
+        """The study of each round, shared between the processes and their devices.
 
-        The steps before an alarm are sound and stay in the sums, so a retry adds only the rest.
+        A round is under way while the caller takes in the one before.
         """
-        trial = self._trials(numbers, True)
-        alarms = np.stack([outcome.alarm for outcome in trial.outcomes], axis=1)
-        if not (chosen := np.flatnonzero(alarms.any(1))).size:
-            return trial
-        steps = np.stack([outcome.status.step for outcome in trial.outcomes], axis=1)
-        # A power of two, so that few counts are ever compiled. What pads it adds nothing.
-        padded = np.resize(chosen, min(max(1 << (len(chosen) - 1).bit_length(), 64), len(numbers)))
-        since = np.where(alarms, steps, self.experiment.steps)[padded]
-        since[len(chosen) :] = self.experiment.steps
-        again = self._trials(numbers[padded], False, PerRun(since))
+        rounds = one_ahead(lambda runs: (runs, _own_tally(attempts, runs)), parts)
+        with closing(rounds):
+            for runs, own in rounds:
+                yield self.study(runs, hosts.combine(own))
 
-        def patched(place: int, old: Any, new: Any) -> np.ndarray:
-            old, own = np.array(old), alarms[chosen, place]
-            old[chosen[own]] = np.asarray(new)[: len(chosen)][own]
-            return old
+    def make_all(self, attempts: Attempts, runs: range) -> Study:
+        return reduce(Study.merge, self.make(attempts, self.split(runs)), self.empty())
 
-        outcomes, errors = (
-            [
-                jax.tree.map(partial(patched, i), *pair)
-                for i, pair in enumerate(zip(*both, strict=True))
-            ]
-            for both in ((trial.outcomes, again.outcomes), (trial.errors, again.errors))
-        )
-        escaped = np.any([outcome.escaped for outcome in outcomes], axis=0)
-        return Trial(
-            escaped, outcomes, jax.tree.map(np.add, trial.sums, again.sums), errors, trial.drawn
-        )
 
-    def make(self, runs: range) -> Study:
-        """The study of one round, shared between the processes."""
-        own, totals = hosts.own_share(runs), Tally()
-        if own:
-            trial = self._with_retries(np.arange(own.start, own.stop, dtype=np.uint32))
-            totals = tally_of(self.experiment, trial, own, self.keep_runs)
-        return self.study(runs, hosts.combine(totals))
-
-    def make_all(self, runs: range) -> Study:
-        study = self.empty()
-        for part in self.split(runs):
-            study = study.merge(self.make(part))
-        return study
+def _own_tally(attempts: Attempts, runs: range) -> Tally:
+    """Of this process's share of the runs. The engine spreads a CPU's over its cores."""
+    own, local = hosts.own_share(runs), devices()
+    local = local[:1] if local[0].platform == "cpu" else local
+    shares = [(hosts.share(own, place, len(local)), device) for place, device in enumerate(local)]
+    work = [partial(attempts.tally, *share) for share in shares if share[0]]
+    tallies = in_threads(call, work, len(work)) if len(work) > 1 else map(call, work)
+    return reduce(tally.merge, tallies, Tally())
 
 
 def progress_bar(progress: bool | None, total: int | None, done: int = 0, unit: str = "run") -> Any:

@@ -13,7 +13,7 @@ from jaxekf.core.arguments.arrays import as_finite, default_float, warn_if_narro
 from jaxekf.core.arguments.optional import optional
 from jaxekf.engine import Plan
 from jaxekf.engine.host import memory
-from jaxekf.engine.host.threads import in_threads
+from jaxekf.engine.host.threads import one_ahead
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.simulate import run_range
 from jaxekf.studies.rounds import Rounds, progress_bar
@@ -22,7 +22,6 @@ from jaxekf.studies.statistics.of_filter import Statistics
 from jaxekf.studies.storage import export
 from jaxekf.studies.storage.archive import PathLike
 from jaxekf.studies.study import Study
-from jaxekf.studies.trial import Trial, run_trial
 from jaxekf.tables import Table, Tabular, number
 
 _MOST_PRINTED = 40
@@ -148,24 +147,25 @@ def _built(build: Callable[..., Experiment], point: Mapping[str, Any]) -> Experi
     return experiment
 
 
-def _trial_at(where: tuple[Any, Mapping[str, Any]], *args: Any) -> Trial:
+def _traced_at(build: Callable[..., Experiment], point: Mapping[str, Any]) -> Experiment:
     try:
-        experiment = _built(*where)
+        return _built(build, point)
     except (jax.errors.JAXTypeError, ValueError) as error:
         raise TypeError(
             "build is traced with the grid's values, so that one compilation serves all points. "
             "Use jax.numpy on them, and keep counts such as steps or iterations out of the grid."
         ) from error
-    return run_trial(experiment, *args)
 
 
 def _studies(points: Sequence[Rounds], runs: range) -> Iterator[Study]:
     """After the first has compiled, two points overlap, so that no core waits for bookkeeping."""
-    yield points[0].make_all(runs)
-    if jax.process_count() > 1:  # processes must exchange their rounds in one order
-        yield from (rounds.make_all(runs) for rounds in points[1:])
-    else:
-        yield from in_threads(lambda rounds: rounds.make_all(runs), points[1:], 2)
+
+    def study(rounds: Rounds) -> Study:
+        return rounds.make_all(rounds.attempts(len(runs), len(points)), runs)
+
+    points[0].attempts(len(runs), len(points)).compile(min(len(runs), points[0].size))
+    # Processes must exchange their rounds in one order.
+    return map(study, points) if jax.process_count() > 1 else one_ahead(study, points)
 
 
 def sweep(
@@ -207,8 +207,8 @@ def sweep(
             name: float(values[i]) for (name, values), i in zip(axes.items(), index, strict=True)
         }
         numbers = {name: default_float().type(value) for name, value in point.items()}
-        trial = (_trial_at, (Partial(build), numbers))
-        return Rounds(_built(build, point), seed, confidence, chunk=chunk, plan=plan, trial=trial)
+        traced = Partial(_traced_at, Partial(build), numbers)
+        return Rounds(_built(build, point), seed, confidence, chunk=chunk, plan=plan, build=traced)
 
     first = rounds_at((0,) * len(shape))
     warn_if_narrowed(first.experiment)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxekf.core.aliases import Count, Flag, Scalar, StateVector, Vector
 from jaxekf.core.status import Status
 from jaxekf.drivers.retry import suspect
-from jaxekf.engine import Summed
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.plant import Plant, plant_of
 from jaxekf.simulation.watch import Moment, watch
+from jaxekf.studies.bins import bin_of, norm_of
 from jaxekf.studies.nees import nees
 
 DIVERGED_NEES = 1e4
@@ -37,15 +37,20 @@ class Outcome(NamedTuple):
 
 
 class Trial(NamedTuple):
-    escaped: Any  # under control, any filter's plant
     outcomes: list[Outcome]
-    sums: Any  # for each filter, what is summed over the runs at each step
-    errors: Any  # for each filter, the errors at each step, if asked for
+    sums: Any  # for each filter, what is to be summed over the runs at each step
+    error_bins: Any  # for each filter, those of the error's norm and states by step, if asked for
     drawn: dict[str, Any]
 
 
 def scored_sum(experiment: Experiment, squares: Any) -> Any:
     return sum(squares[..., index] for index in experiment.scored if index < squares.shape[-1])
+
+
+def with_norm(experiment: Experiment, error: StateVector) -> Vector:
+    """The norm over the scored states, and then all states."""
+    scored = jnp.stack([error[index] for index in experiment.scored if index < len(error)])
+    return jnp.concatenate([norm_of(scored)[None], error])
 
 
 def _observe(experiment: Experiment, moment: Moment) -> dict[str, Any]:
@@ -101,7 +106,7 @@ def run_trial(
     experiment: Experiment,
     seed: Any,
     run: Any,
-    keep_errors: bool,
+    quantiles: bool,
     quick: bool = False,
     since: Any = None,
 ) -> Trial:
@@ -140,14 +145,14 @@ def run_trial(
         counts = status.ok & ~moment.escaped
         summed = counts if since is None else counts & (moment.at.number >= since[moment.place])
         sums = {name: jnp.where(summed, value, 0) for name, value in seen.items()}
-        return outcome, (sums, jnp.where(counts, seen["error"], jnp.nan) if keep_errors else None)
+        bins = bin_of(with_norm(experiment, seen["error"]), summed) if quantiles else None
+        return outcome, (sums, bins)
 
     places = range(len(experiment.filters))
     watched = watch(plant, visit, [_blank_outcome(plant, place) for place in places])
     return Trial(
-        escaped=jnp.array([one.escaped for one in watched], bool).any(),
         outcomes=[one.last._replace(escaped=one.escaped) for one in watched],
-        sums=Summed([one.seen[0] for one in watched]),
-        errors=[one.seen[1] for one in watched],
+        sums=[one.seen[0] for one in watched],
+        error_bins=[one.seen[1] for one in watched],
         drawn=plant.drawn,
     )

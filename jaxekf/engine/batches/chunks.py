@@ -1,7 +1,7 @@
 """Spread the runs of a program over threads and local devices, a chunk at a time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,10 +9,15 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxekf.engine.batches.counts import Counts, table_of
+from jaxekf.engine.batches.placement import on_one_device
 from jaxekf.engine.batches.tiles import Tiler, power_of_two_above
 from jaxekf.engine.batches.totals import add_up, sum_type
 from jaxekf.engine.host import memory, waiting
 from jaxekf.engine.host.threads import in_threads
+from jaxekf.engine.program import Program
+
+_NUMBERS_AT_ONCE, _FEWEST_AT_ONCE = 2**22, 64
 
 
 def at_once(tiler: Tiler, runs: int | None, args: Sequence[Any]) -> Sequence[Any]:
@@ -40,7 +45,7 @@ def in_chunks(
     fitting = power_of_two_above(max(tiler.most_runs(devices[0]), 1) + 1) // 2
     size = min(power_of_two_above(share), fitting)
     if runs <= size:
-        return at_once(tiler, runs, args)
+        return at_once(tiler, runs, on_one_device(args))
     mesh, chunk = Mesh(np.array(devices), ("runs",)), size * len(devices)
     everywhere = NamedSharding(mesh, PartitionSpec()) if mesh.size > 1 else devices[0]
     args = [
@@ -74,3 +79,34 @@ def in_chunks(
         with np.errstate(all="ignore"):
             outputs[place][...] = total
     return outputs
+
+
+def counted_on_host(
+    program: Program,
+    runs: int | None,
+    args: Sequence[Any],
+    make: Callable[[int | None, Sequence[Any]], Sequence[Any]],
+) -> Sequence[Any]:
+    """`make(runs, args)` for a backend that cannot count, and gives each run's numbers instead."""
+    if not program.counted:
+        return make(runs, args)
+    assert runs is not None
+    avals = program.jaxpr.out_avals
+    numbers = sum(avals[place].size for place in program.counted)
+    size = power_of_two_above(max(_NUMBERS_AT_ONCE // numbers, _FEWEST_AT_ONCE))
+    pieces: list[list[Any]] = [[] for _ in avals]
+    for start in range(0, runs, size):
+        stop, pairs = min(start + size, runs), zip(args, program.per_run, strict=True)
+        results = make(stop - start, [arg[start:stop] if each else arg for arg, each in pairs])
+        for place, result in enumerate(map(np.asarray, results)):
+            pieces[place].append(table_of(result) if place in program.counted else result)
+
+    def joined(place: int, aval: Any) -> Any:
+        if place in program.counted:
+            return Counts(aval.shape, pieces[place])
+        if not program.summed[place]:
+            return np.concatenate(pieces[place])
+        with np.errstate(all="ignore"):
+            return np.sum(pieces[place], 0, sum_type(aval.dtype)).astype(aval.dtype)
+
+    return [joined(*result) for result in enumerate(avals)]

@@ -1,8 +1,9 @@
 """Run a program over many runs inside one XLA computation, a tile at a time."""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -29,12 +30,19 @@ class Tiler(abc.ABC):
         """How many of so many runs go into a tile."""
 
     @abc.abstractmethod
-    def tile(self, counted: Array, args: Sequence[Array]) -> list[Array]:
-        """The results of one tile. Only the runs that are `counted` enter the sums."""
+    def tile(
+        self, counted: Array, args: Sequence[Array], totals: Mapping[int, Array]
+    ) -> list[Array]:
+        """The results of one tile. The runs that are `counted` are added to the totals."""
 
     @abc.abstractmethod
     def most_runs(self, device: Any) -> int:
         """How many runs a device should get in one call."""
+
+    def first_totals(self, runs: int) -> dict[int, Array]:
+        """By their places, the results that go on from tile to tile."""
+        results = enumerate(self.program.jaxpr.out_avals)
+        return {i: jnp.zeros(a.shape, a.dtype) for i, a in results if self.program.summed[i]}
 
     def jit(self, function: Callable[..., Any], runs: int) -> Any:
         return jax.jit(function)
@@ -46,27 +54,25 @@ class Tiler(abc.ABC):
         counted = jnp.arange(tiles * lanes, dtype="int32") < count
         given = zip(args, program.per_run, strict=True)
         args = [_padded(arg, tiles * lanes) if each else arg for arg, each in given]
+        totals = self.first_totals(runs)
         if tiles == 1:
-            pairs = zip(self.tile(counted, args), program.summed, strict=True)
-            return [result if summed else result[:runs] for result, summed in pairs]
+            results = enumerate(self.tile(counted, args, totals))
+            return [result if i in totals else result[:runs] for i, result in results]
 
         def tiled(arg: Array) -> Array:
             return arg.reshape(tiles, lanes, *arg.shape[1:])
 
-        def step(sums: list[Array], tile: Any) -> tuple[list[Array], list[Array]]:
+        def step(totals: dict[int, Array], tile: Any) -> tuple[dict[int, Array], list[Array]]:
             counted, own = tile[0], iter(tile[1])
             merged = [next(own) if e else a for a, e in zip(args, program.per_run, strict=True)]
-            pairs = list(zip(self.tile(counted, merged), program.summed, strict=True))
-            sums = list(map(jnp.add, sums, [result for result, summed in pairs if summed]))
-            return sums, [result for result, summed in pairs if not summed]
+            results = dict(enumerate(self.tile(counted, merged, totals)))
+            return {i: results.pop(i) for i in totals}, list(results.values())
 
-        outputs = zip(program.jaxpr.out_avals, program.summed, strict=True)
-        zeros = [jnp.zeros(aval.shape, aval.dtype) for aval, summed in outputs if summed]
         own_args = [tiled(arg) for arg, each in zip(args, program.per_run, strict=True) if each]
         items, unroll = (counted.reshape(tiles, lanes), own_args), tiles <= self.most_unrolled
-        sums, stacked = lax.scan(step, zeros, items, unroll=unroll)
+        totals, stacked = lax.scan(step, totals, items, unroll=unroll)
         untiled = [result.reshape(tiles * lanes, *result.shape[2:])[:runs] for result in stacked]
-        return [sums.pop(0) if summed else untiled.pop(0) for summed in program.summed]
+        return [totals[i] if i in totals else untiled.pop(0) for i in range(len(program.summed))]
 
     def on_one_device(self, runs: int | None, *args: Array) -> list[Array]:
         """With `runs=None` there is one run, and no axis of runs."""
@@ -89,8 +95,13 @@ class Tiler(abc.ABC):
         specs = (split, *(split if each else PartitionSpec() for each in self.program.per_run))
         return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
 
-    def on_all_devices(self, mesh: Any, runs: int, *args: Array) -> list[Array]:
-        """Each device takes an equal share."""
+    def on_all_devices(self, mesh: Any, runs: int | None, *args: Array) -> list[Array]:
+        """Each device takes an equal share, or else each makes the only run."""
+        if runs is None or runs == 1:
+            alone, whole = partial(self.on_one_device, runs), PartitionSpec()
+            return jax.shard_map(
+                alone, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
+            )(*args)
         size = -(-runs // mesh.size)
         counts = runs - size * jnp.arange(mesh.size, dtype="int32")
         given = zip(args, self.program.per_run, strict=True)

@@ -68,6 +68,8 @@ class Function:
         self.lines = ["entry:"]
         self.stretched: dict[int, Register] = {}  # sizes that stand for one known only at run time
         self.declarations: set[str] = set()
+        # Writes what has been put off, and must not be put off past the end of a block.
+        self.before_branch: Callable[[], None] | None = None
         self._block = "entry"
         self._numbers = count()
         self._known: dict[Hashable, Register] = {}
@@ -113,6 +115,9 @@ class Function:
     def lane(self, x: Register, lane: int) -> Register:
         return x if x.width == 1 else self.value(f"extractelement {x}, i32 {lane}", x.dtype)
 
+    def lane_at(self, x: Register, lane: Register) -> Register:
+        return x if x.width == 1 else self.value(f"extractelement {x}, {lane}", x.dtype)
+
     def cut(self, x: Register, width: int) -> list[Register]:
         """The lanes in pieces of this width, and then those that are left over."""
         parts = (range(at, min(at + width, x.width)) for at in range(0, x.width, width))
@@ -134,6 +139,7 @@ class Function:
         seldom: bool = False,
     ) -> list[Register]:
         """`while goes_on(carried): carried = body(carried)`."""
+        self.catch_up()
         before, known = self._block, len(self._known)
         head, inside, after = (f"b{next(self._numbers)}" for _ in range(3))
         self._end_block(f"br label %{head}", head)
@@ -141,6 +147,7 @@ class Function:
         place, choice = len(self.lines), f"label %{inside}, label %{after}{_RARELY * seldom}"
         self._end_block(f"br {goes_on(carried)}, {choice}", inside)
         following = [self.widen(x, c.width) for x, c in zip(body(carried), carried, strict=True)]
+        self.catch_up()
         self.lines[place:place] = [
             f"{x.name} = phi {x.type} [{first.name}, %{before}], [{then.name}, %{self._block}]"
             for x, first, then in zip(carried, initial, following, strict=True)
@@ -150,12 +157,19 @@ class Function:
         return carried
 
     def when(self, condition: Register, body: Callable[[], None]) -> None:
+        self.catch_up()
         known = len(self._known)
         inside, after = (f"b{next(self._numbers)}" for _ in range(2))
         self._end_block(f"br {condition}, label %{inside}, label %{after}", inside)
         body()
+        self.catch_up()
         self._end_block(f"br label %{after}", after)
         self._forget(known)
+
+    def catch_up(self) -> None:
+        put_off, self.before_branch = self.before_branch, None
+        if put_off is not None:
+            put_off()
 
     def _forget(self, kept: int) -> None:
         while len(self._known) > kept:

@@ -5,7 +5,7 @@ the second, and the constant tables.
 """
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxekf.engine.codegen.ir import Function, Register, Unsupported, has_type
 from jaxekf.engine.codegen.writes import Writes
 from jaxekf.engine.graph.layout import Layout
 from jaxekf.engine.graph.nodes import Node
+from jaxekf.engine.program import Program
 
 # The memory of the runs in hand, for the argument or result at a place.
 Finder = Callable[[int, Node], Buffer]
@@ -32,8 +33,8 @@ class Stage(abc.ABC):
     def address(self, place: int) -> Register: ...
 
     @abc.abstractmethod
-    def for_all_runs(self, body: Callable[[Finder, Finder], None]) -> None:
-        """Call `body` with the finder of the runs' own rows, and that of the sums over them."""
+    def for_all_runs(self, body: Callable[[Finder, Finder, Finder], None]) -> None:
+        """Call `body` with the finders of the runs' own rows, of their sums and of their counts."""
 
     def whole(self, place: int, node: Node) -> Buffer:
         return Buffer(self.code, (self.address(place),), node.dtype, ()).reshaped(node.shape)
@@ -54,15 +55,9 @@ def _shared_values(layout: Layout) -> list[Node]:
     return sorted((node for node in needed if node.args), key=lambda node: node.serial)
 
 
-def write(
-    layout: Layout,
-    per_run: Sequence[bool],
-    summed: Sequence[bool],
-    has_lanes: bool,
-    once: Stage,
-    each: Stage,
-) -> Written:
+def write(layout: Layout, program: Program, has_lanes: bool, once: Stage, each: Stage) -> Written:
     """Fill in both stages. Raises `Unsupported` for a graph that needs XLA."""
+    per_run, summed = program.per_run, program.summed
     used, link_place, tables = set(layout.nodes), len(per_run) + len(summed), Tables()
     inputs = [(place, node) for place, node in enumerate(layout.inputs) if node in used]
     shared = _shared_values(layout) if has_lanes else []
@@ -85,13 +80,17 @@ def write(
     for node, buffer in links:
         emitter.bind(node, buffer)
 
-    def body(rows: Finder, sums: Finder) -> None:
+    def body(rows: Finder, sums: Finder, counts: Finder) -> None:
         for place, node in inputs:
             if per_run[place]:
                 emitter.bind(node, rows(place, node))
-        results = enumerate(zip(layout.outputs, summed, strict=True), len(per_run))
-        wanted = [(place, node, adds) for place, (node, adds) in results if 0 not in node.shape]
-        emitter.write([(node, (sums if adds else rows)(at, node)) for at, node, adds in wanted])
+
+        def target(number: int, node: Node) -> Buffer:
+            find = counts if number in program.counted else sums if summed[number] else rows
+            return find(len(per_run) + number, node)
+
+        results = enumerate(layout.outputs)
+        emitter.write([(node, target(i, node)) for i, node in results if 0 not in node.shape])
 
     each.for_all_runs(body)
     return Written(link_bytes, tables.joined())

@@ -11,7 +11,8 @@ import numpy as np
 from jaxekf.engine.batches.totals import sum_type
 from jaxekf.engine.codegen import stages
 from jaxekf.engine.codegen.arithmetic import across, apply, convert, select
-from jaxekf.engine.codegen.buffers import Buffer, Place, Scratch, moved
+from jaxekf.engine.codegen.buffers import Buffer, Place, Scratch, moved, strides_of
+from jaxekf.engine.codegen.counts import Counter
 from jaxekf.engine.codegen.ir import FLAG, POINTER, Function, Register, constant
 from jaxekf.engine.codegen.target import NATIVE
 from jaxekf.engine.cpu import cache, machine
@@ -79,7 +80,7 @@ class _Stage(stages.Stage):
     def address(self, place: int) -> Register:
         return self.code.value(f"load ptr, {moved(self.code, TABLE, constant(8 * place))}", POINTER)
 
-    def for_all_runs(self, body: Callable[[stages.Finder, stages.Finder], None]) -> None:
+    def for_all_runs(self, body: Callable[..., None]) -> None:
         code = self.code
 
         def tile(now: list[Register]) -> list[Register]:
@@ -101,7 +102,11 @@ class _Stage(stages.Stage):
                 )
                 return totals.reshaped(node.shape)
 
-            body(rows, sums)
+            def counts(place: int, node: Node) -> Buffer:
+                strides = strides_of(node.shape, 1)
+                return Counter(code, (self.address(place),), node.dtype, strides, counted=counted)
+
+            body(rows, sums, counts)
             return [apply(code, "add", now[0], constant(self.lanes))]
 
         code.loop([FIRST], lambda now: apply(code, "lt", now[0], STOP), tile)
@@ -118,7 +123,7 @@ class Compiler:
 
     def _kept(self, purpose: Any, make: Callable[[], cache.Record]) -> cache.Record:
         program = self._program
-        options = (program.per_run, program.summed, program.plan, self._capacity)
+        options = (program.per_run, program.summed, program.plan, program.counted, self._capacity)
         return cache.kept(self._digest, (purpose, options), make)
 
     @cached_property
@@ -149,7 +154,7 @@ class Compiler:
         layout = program.layout(has_lanes, NATIVE)
         lanes = _lane_count(layout) if has_lanes else 1
         once, each = _Stage(1, self._capacity), _Stage(lanes, self._capacity)
-        written = stages.write(layout, program.per_run, program.summed, has_lanes, once, each)
+        written = stages.write(layout, program, has_lanes, once, each)
         code = machine.object_code(machine.text_of({"shared": once.code, "runs": each.code}))
         work, shared_work = layout.own_and_shared_work(has_lanes)
         numbers = {"lanes": lanes, "work": work, "shared_work": shared_work}

@@ -7,22 +7,31 @@ from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
 from itertools import chain
+from queue import SimpleQueue
 from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.buffer_callback import buffer_callback
 
+from jaxekf.engine.batches import counts
 from jaxekf.engine.batches.totals import SideBySide, add_up
 from jaxekf.engine.cpu.kernel import Kernel
 from jaxekf.engine.host import memory
 from jaxekf.engine.host.threads import core_count, on_all_cores
 from jaxekf.engine.program import Program
 
+try:
+    from jax.experimental.buffer_callback import buffer_callback
+except ImportError:  # it may move, and XLA then does the work under a caller's `jit`
+    buffer_callback = None  # type: ignore[assignment]
+CAN_CALL_BACK = buffer_callback is not None
+
 # A chunk takes a millisecond or more. Its size does not depend on the cores, so nor does a sum.
 _CHUNK_OPERATIONS, _MOST_CHUNKS = 2 * 10**7, 512
 # Each chunk's sums are cleared and added apart, so it takes more runs if enough chunks remain.
 _RUNS_FOR_SUMS, _ENOUGH_CHUNKS = 256, 32
+# Each thread counts in tables of its own, which together may take this share of the memory.
+_TABLES_SHARE = 1 / 8
 
 
 def _as_argument(arg: Any, aval: Any, lead: tuple[int, ...]) -> np.ndarray:
@@ -38,43 +47,63 @@ def _fill(
     runs: int | None,
     args: Sequence[Any],
     outputs: Sequence[np.ndarray],
-) -> None:
+    room: int = 1,
+) -> list[dict[int, np.ndarray]]:
+    """Returns each thread's tables of counts, by the places of their results."""
     lead, count = ((), 1) if runs is None else ((runs,), runs)
     wanted = max(_CHUNK_OPERATIONS / kernel.work, count / _MOST_CHUNKS)
     if any(program.summed):
         wanted = max(wanted, min(_RUNS_FOR_SUMS, count / _ENOUGH_CHUNKS))
     size = kernel.lanes * math.ceil(wanted / kernel.lanes)
     threads = min(core_count(), math.ceil(count / size))
+    series = {i: program.jaxpr.out_avals[i].size for i in program.counted}
+    if table_bytes := 8 * sum(counts.header_of(n, count, room)[1] for n in series.values()):
+        threads = min(threads, max(int(memory.of_host() * _TABLES_SHARE) // table_bytes, 1))
     working = kernel.link_bytes + threads * kernel.scratch_bytes
     memory.require(working, "Most of that is held while a run is computed: use fewer steps.")
 
     given = zip(args, program.jaxpr.in_avals, program.per_run, strict=True)
     arguments = [_as_argument(arg, aval, lead * each) for arg, aval, each in given]
     arrays = [*arguments, *outputs, memory.empty((kernel.link_bytes,), np.uint8), kernel.tables]
-    addresses, local = [array.ctypes.data for array in arrays], threading.local()
-    summed = {len(args) + i: outputs[i] for i, adds in enumerate(program.summed) if adds}
-    sums = SideBySide(summed)
+    addresses = [array.ctypes.data for array in arrays]
+    sums = SideBySide({len(args) + i: outputs[i] for i, adds in enumerate(program.summed) if adds})
+    tables = [
+        {i: counts.empty_table(n, count, room) for i, n in series.items()} for _ in range(threads)
+    ]
+    idle = SimpleQueue[tuple[np.ndarray, list[int]]]()  # a thread's scratch and its addresses
+    for own_tables in tables:
+        own_addresses = addresses.copy()
+        for i, table in own_tables.items():
+            own_addresses[len(args) + i] = table.ctypes.data
+        idle.put((memory.empty((kernel.scratch_bytes,), np.uint8), own_addresses))
 
     def call(stage: str, first: int) -> dict[Any, np.ndarray]:
-        if not hasattr(local, "scratch"):
-            local.scratch = memory.empty((kernel.scratch_bytes,), np.uint8)
-        table, own = (ctypes.c_void_p * len(arrays))(*addresses), sums.zeros()
-        for place, address in sums.addresses(own):
-            table[place] = address
-        stop = min(first + size, count)
-        kernel.stages[stage](table, local.scratch.ctypes.data, first, stop, program.steps)
+        scratch, own_addresses = workplace = idle.get()
+        try:
+            table, own = (ctypes.c_void_p * len(arrays))(*own_addresses), sums.zeros()
+            for place, address in sums.addresses(own):
+                table[place] = address
+            stop = min(first + size, count)
+            kernel.stages[stage](table, scratch.ctypes.data, first, stop, program.steps)
+        finally:
+            idle.put(workplace)
         return own
 
     zeros, firsts, chunk = call("shared", 0), range(0, count, size), partial(call, "runs")
     chunks = on_all_cores(chunk, firsts) if threads > 1 else (chunk(at) for at in firsts)
     with closing(chunks):
         sums.set_from(add_up(chain([zeros], chunks)))
+    return tables
 
 
-def launch(kernel: Kernel, program: Program, runs: int | None, args: Sequence[Any]) -> list[Any]:
-    outputs = [memory.empty(*result) for result in program.results(runs)]
-    _fill(kernel, program, runs, args, outputs)
-    return outputs
+def launch(
+    kernel: Kernel, program: Program, runs: int | None, args: Sequence[Any], room: int = 1
+) -> list[Any]:
+    """A counted result comes as a list of tables, whose hashed parts have so much `room`."""
+    results = enumerate(program.results(runs))
+    outputs = [memory.empty((0,) if i in program.counted else s, kind) for i, (s, kind) in results]
+    tables = _fill(kernel, program, runs, args, outputs, room)
+    return [[t[i] for t in tables] if i in program.counted else y for i, y in enumerate(outputs)]
 
 
 class Rehearsed:

@@ -88,7 +88,7 @@ def _is_free(jaxpr: Any, size: int) -> bool:
 
 def stretched(program: Program) -> tuple[Program, int] | None:
     """The program at its capacity, and that capacity."""
-    steps, options = program.steps, (program.per_run, program.summed, program.plan)
+    steps, options = program.steps, (program.per_run, program.summed, program.plan, program.counted)
     capacity = next((size for size in _CAPACITIES if size >= steps), None)
     if capacity is None or steps == 1 or not _is_free(program.jaxpr.jaxpr, capacity):
         return None

@@ -18,7 +18,10 @@ def launch(
     """The kernel gets a pointer to each operand and then to each result, all in row-major order."""
     sizes = {"grid_x": blocks, "block_x": threads, "shared_mem_bytes": 0}
     sizes |= dict.fromkeys(("grid_y", "grid_z", "block_y", "block_z"), 1)
-    return jax.ffi.ffi_call("__gpu$xla.gpu.ptx", results)(
+    aliases = {
+        i: entry.writes.index(name) for i, name in enumerate(entry.updates, len(entry.reads))
+    }
+    return jax.ffi.ffi_call("__gpu$xla.gpu.ptx", results, input_output_aliases=aliases)(
         *operands,
         name=entry.name,
         kernel_type="ptx",

@@ -4,24 +4,24 @@ The arrays of the runs lie in memory as (warps, elements, threads of a warp), so
 threads touch neighbouring numbers. The runs are padded to whole blocks, so no thread is idle.
 """
 
+import collections
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 
 from jaxekf.engine import elementary
-from jaxekf.engine.batches.totals import sum_type
 from jaxekf.engine.codegen import llvm, stages
-from jaxekf.engine.codegen.arithmetic import apply, convert, select
-from jaxekf.engine.codegen.arrays import Carried
-from jaxekf.engine.codegen.buffers import Buffer, Index, Place, Scratch, moved
+from jaxekf.engine.codegen.arithmetic import apply
+from jaxekf.engine.codegen.buffers import Buffer, Index, Scratch, moved, strides_of
+from jaxekf.engine.codegen.counts import Counter
 from jaxekf.engine.codegen.ir import (
     FLAG,
-    INTEGER,
     POINTER,
     Function,
     Register,
@@ -30,16 +30,16 @@ from jaxekf.engine.codegen.ir import (
     module_text,
 )
 from jaxekf.engine.codegen.target import NATIVE
+from jaxekf.engine.cuda.sums import Warp, WarpSums, add_up_warps, partial_type
+from jaxekf.engine.cuda.threads import WARP, warp_and_lane
 from jaxekf.engine.graph.nodes import Node
 from jaxekf.engine.host import memory
 from jaxekf.engine.program import Program
 
 TARGET = replace(NATIVE, simd_functions={}, functions=elementary.WITHOUT_C)
-WARP, BLOCK = 32, 64
 # The driver compiles this for any later architecture.
 _TRIPLE, _ARCHITECTURE = "nvptx64-nvidia-cuda", "sm_70"
 _MOST_POINTERS = 4096 // 8
-_WORD = np.dtype(np.int32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,7 @@ class Entry:
     name: str
     text: str  # in LLVM's form
     reads: list[str]
+    updates: list[str]  # those of the writes that it also reads
     writes: list[str]
 
     @cached_property
@@ -66,7 +67,7 @@ class Kernel:
     work: int  # of one run
     shared_work: int
     sizes: dict[str, int]  # in bytes: the link, the first function's scratch, and a warp's others
-    summed_elements: int  # of the largest sum
+    summed_elements: int
     tables: np.ndarray
 
 
@@ -78,55 +79,11 @@ def _pointer(name: str) -> Register:
     return Register(f"%{name}", POINTER)
 
 
-def _thread_number(code: Function) -> Register:
-    block, size, thread = (
-        convert(code, code.call(f"llvm.nvvm.read.ptx.sreg.{name}.x", (), _WORD, 1), INTEGER)
-        for name in ("ctaid", "ntid", "tid")
-    )
-    return apply(code, "add", apply(code, "mul", block, size), thread)
-
-
-def _from_above(code: Function, x: Register, distance: int) -> Register:
-    """`x` in the thread that is so much further along the warp, a word at a time."""
-    words = x.dtype.itemsize // 4
-    parts = code.value(f"bitcast {x} to {Register('', _WORD, words).type}", _WORD, words)
-    everyone, by, last = (constant(number, _WORD) for number in (-1, distance, WARP - 1))
-    shuffles = ([everyone, code.lane(parts, i), by, last] for i in range(words))
-    parts = code.vector([code.call("llvm.nvvm.shfl.sync.down.i32", a, _WORD, 1) for a in shuffles])
-    return code.value(f"bitcast {parts} to {x.type}", x.dtype)
-
-
-@dataclass(frozen=True)
-class _WarpSums(Buffer):
-    """A store is of the sum over the warp's counted runs, taken in pairs in a fixed order."""
-
-    counted: Register = constant(True, FLAG)  # noqa: RUF009
-    lane: Register | None = None  # None: the thread is alone
-
-    def store(self, place: Place, value: Register) -> None:
-        code, store = self.code, super().store
-        value = select(
-            code, self.counted, convert(code, value, self.dtype), constant(0, self.dtype)
-        )
-        if self.lane is None:
-            return store(place, value)
-        for distance in (16, 8, 4, 2, 1):
-            value = apply(code, "add", value, _from_above(code, value, distance))
-        return code.when(apply(code, "eq", self.lane, constant(0)), lambda: store(place, value))
-
-
-def _partial_type(dtype: np.dtype) -> np.dtype:
-    """A warp adds float32 as it is: many GPUs are 64 times slower in float64."""
-    return dtype if dtype.kind == "f" else INTEGER
-
-
 class _Stage(stages.Stage):
     def __init__(self, warp: int, sums: dict[int, int], sums_bytes: int) -> None:
         self.code = code = Function(vector_bytes=0)
         self._size, self._sums, self._sums_bytes = warp, sums, sums_bytes
-        self._thread = _thread_number(code)
-        self._warp = apply(code, "shift_right_logical", self._thread, constant(math.log2(warp)))
-        self._lane = apply(code, "and", self._thread, constant(warp - 1))
+        self._warp, self._lane = warp_and_lane(code, warp)
         self._scratch_line, own = len(code.lines), _pointer("own_scratch")
         self.scratch = Scratch(code, own, warp, self._lane)
 
@@ -141,22 +98,29 @@ class _Stage(stages.Stage):
         own = moved(self.code, start, (Index.of(self._lane) * dtype.itemsize).register(self.code))
         return Buffer(self.code, (own,), dtype, (), spacing=self._size).reshaped(shape)
 
-    def for_all_runs(self, body: Callable[[stages.Finder, stages.Finder], None]) -> None:
-        def sums(place: int, node: Node) -> Buffer:
-            return _WarpSums(
-                self.code,
-                (self._of_warp(_pointer("partial"), self._sums_bytes),),
-                _partial_type(node.dtype),
-                (),
-                offset=Index(self._sums[place]),
-                counted=self.rows(_pointer("counted"), (), FLAG)(()),
-                lane=self._lane if self._size > 1 else None,
-            ).reshaped(node.shape)
+    def for_all_runs(self, body: Callable[..., None]) -> None:
+        code, counted = self.code, self.rows(_pointer("counted"), (), FLAG)(())
+        start = self._of_warp(_pointer("partial"), self._sums_bytes) if self._sums else None
+        warp = Warp(code, self._lane, start) if start and self._size > 1 else None
 
-        body(lambda place, node: self.rows(self.address(place), node.shape, node.dtype), sums)
+        def rows(place: int, node: Node) -> Buffer:
+            return self.rows(self.address(place), node.shape, node.dtype)
+
+        def sums(place: int, node: Node) -> Buffer:
+            assert start is not None
+            kind, offset = partial_type(node.dtype), Index(self._sums[place])
+            buffer = WarpSums(code, (start,), kind, (), offset=offset, counted=counted, warp=warp)
+            return buffer.reshaped(node.shape)
+
+        def counts(place: int, node: Node) -> Buffer:
+            table, strides = (self.address(place),), strides_of(node.shape, 1)
+            return Counter(code, table, node.dtype, strides, counted=counted, is_shared=True)
+
+        body(rows, sums, counts)
 
     def finished(self) -> Function:
         """Only now is it known how much scratch memory a warp takes."""
+        self.code.catch_up()
         if self.scratch.size:
             self.code.lines[self._scratch_line : self._scratch_line] = [
                 f"%scratch_start = mul {self._warp}, {self.scratch.size}",
@@ -165,42 +129,47 @@ class _Stage(stages.Stage):
         return self.code
 
 
-def _totals(outputs: dict[int, Node], offsets: dict[int, int], size: int) -> Function:
-    """A thread for each element, which adds the warps' sums in their order, in 64 bits."""
+def _totals(outputs: dict[int, Node], offsets: dict[int, int], stride: int) -> Function:
     code = Function(vector_bytes=0)
-    thread = _thread_number(code)
-    warps = convert(code, Buffer(code, (_pointer("warps"),), _WORD, ())(()), INTEGER)
 
-    def add_up(place: int, node: Node) -> None:
-        kind, wide, element = _partial_type(node.dtype), sum_type(node.dtype), Index.of(thread)
-        strides, offset = (size, kind.itemsize), Index(offsets[place])
-        partial = Buffer(code, (_pointer("partial"),), kind, strides, offset=offset)
-
-        def add(now: Carried) -> Carried:
-            term = convert(code, partial((Index.of(now[0]), element)), wide)
-            return apply(code, "add", now[0], constant(1)), apply(code, "add", now[1], term)
-
-        start = [constant(0), constant(0, wide)]
-        _, total = code.loop(start, lambda now: apply(code, "lt", now[0], warps), add)
+    def flat(place: int, node: Node) -> tuple[int, int, Buffer]:
         result = Buffer(code, (_pointer(buffer_name(place)),), node.dtype, (node.dtype.itemsize,))
-        result.store((element,), convert(code, total, node.dtype))
+        return offsets[place], math.prod(node.shape), result
 
-    for place, node in outputs.items():
-        inside = apply(code, "lt", thread, constant(math.prod(node.shape)))
-        code.when(inside, lambda place=place, node=node: add_up(place, node))  # type: ignore[misc]
+    add_up_warps(_pointer("partial"), stride, _pointer("warps"), [*starmap(flat, outputs.items())])
     return code
 
 
-def _entry(name: str, code: Function, written: set[str]) -> Entry:
+def _round_shared_products(code: Function) -> None:
+    """Let only a product with one use be fused into a sum, as on a CPU.
+
+    Otherwise it has two values: x y may be 1 in a comparison, while 1 - x y is negative.
+    """
+    text = "\n".join(code.lines)
+    uses = collections.Counter(re.findall(r"%v\d+", text))  # and each one's definition
+    for negated, source in reversed(re.findall(r"(%v\d+) = fneg \w+ (%v\d+)", text)):
+        uses[source] += uses[negated] - 2
+    code.lines = [
+        line.replace("fmul contract", "fmul") if uses[line.partition(" ")[0]] > 2 else line
+        for line in code.lines
+    ]
+
+
+def _entry(name: str, code: Function, written: set[str], tables: Collection[str] = ()) -> Entry:
     if foreign := sorted(line for line in code.declarations if "@llvm." not in line):
         raise Unsupported(f"the C library's {foreign[0].split('@')[1].split('(')[0]}")
+    _round_shared_products(code)
     found = re.findall(r"ptr %(buffer\d+|scratch|partial|counted|warps)\b", "\n".join(code.lines))
     reads, writes = sorted(set(found) - written), sorted(set(found) & written)
     if len(reads) + len(writes) > _MOST_POINTERS:
         raise Unsupported(f"more than {_MOST_POINTERS} arrays")
-    pointers = [f"ptr noalias {'readonly ' * (n in reads)}%{n}" for n in (*reads, *writes)]
+    # A table of counts comes twice, as an operand and as the result in the same memory.
+    updates = [name for name in writes if name in tables]
+    pointers = [f"ptr noalias readonly %{name}" for name in reads]
+    pointers += [f"ptr %{name}.before" for name in updates]
+    pointers += [f"ptr {'noalias ' * (name not in updates)}%{name}" for name in writes]
     text = module_text({f"ptx_kernel void @{name}({', '.join(pointers)}) nounwind": code})
-    return Entry(name, f'target triple = "{_TRIPLE}"\n{text}', reads, writes)
+    return Entry(name, f'target triple = "{_TRIPLE}"\n{text}', reads, updates, writes)
 
 
 def build(program: Program, has_lanes: bool) -> Kernel:
@@ -211,12 +180,13 @@ def build(program: Program, has_lanes: bool) -> Kernel:
     ends = np.cumsum([0, *(8 * math.prod(node.shape) for node in summed.values())]).tolist()
     offsets, warp = dict(zip(summed, ends, strict=False)), WARP if has_lanes else 1
     once, each = _Stage(1, {}, 0), _Stage(warp, offsets, ends[-1])
-    written = stages.write(layout, program.per_run, program.summed, has_lanes, once, each)
+    written = stages.write(layout, program, has_lanes, once, each)
     link, outputs = buffer_name(first + len(results)), set(map(buffer_name, results))
     summed = {place: node for place, node in summed.items() if memory.size_of(node)}
+    tables = [buffer_name(first + number) for number in program.counted]
     return Kernel(
         _entry("shared", once.finished(), {link, "scratch"}) if written.link_bytes else None,
-        _entry("runs", each.finished(), {*outputs, "partial", "scratch"}),
+        _entry("runs", each.finished(), {*outputs, "partial", "scratch"}, tables),
         _entry("totals", _totals(summed, offsets, ends[-1]), outputs) if summed else None,
         warp,
         *layout.own_and_shared_work(has_lanes),
@@ -226,6 +196,6 @@ def build(program: Program, has_lanes: bool) -> Kernel:
             "scratch": each.scratch.size,
             "partial": ends[-1],
         },
-        max((math.prod(node.shape) for node in summed.values()), default=0),
+        sum(math.prod(node.shape) for node in summed.values()),
         written.tables,
     )

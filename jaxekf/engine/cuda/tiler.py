@@ -1,7 +1,7 @@
 """A tile of runs as one launch of the kernel, and which programs are worth a kernel."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxekf.engine.batches import counts
 from jaxekf.engine.batches.tiles import Tiler
 from jaxekf.engine.codegen.ir import Unsupported
 from jaxekf.engine.cuda import call
-from jaxekf.engine.cuda.kernel import BLOCK, TARGET, Entry, Kernel, buffer_name, build
-from jaxekf.engine.graph.layout import Layout
+from jaxekf.engine.cuda.kernel import TARGET, Entry, Kernel, buffer_name, build
+from jaxekf.engine.cuda.threads import BLOCK, WARP
 from jaxekf.engine.host import memory
 from jaxekf.engine.program import Program
 
@@ -22,13 +23,6 @@ from jaxekf.engine.program import Program
 # a second in float64, and a thread that does 2e8.
 _OPERATIONS_PER_LAUNCH, _OPERATIONS_PER_THREAD = 5 * 10**10, 2 * 10**8
 _BYTES_PER_LAUNCH = 2**30
-# A thread has 255 registers of 4 bytes. With a state of more than this, most of a step is spills.
-_MOST_CARRIED_BYTES = 1600
-
-
-def _carried_bytes(layout: Layout) -> int:
-    loops = (node.params for node, _ in layout.operations() if node.op in ("scan", "while"))
-    return max((sum(map(memory.size_of, loop.carry)) for loop in loops), default=0)
 
 
 def _words(size: int) -> jax.ShapeDtypeStruct:
@@ -38,14 +32,16 @@ def _words(size: int) -> jax.ShapeDtypeStruct:
 @dataclass(frozen=True)
 class CudaTiler(Tiler):
     kernel: Kernel
+    room: int = 1  # in the hashed parts of the tables of counts
     most_unrolled = 16
 
     @classmethod
     def of(cls, program: Program, has_lanes: bool) -> "CudaTiler":
         """Raises `Unsupported` for a program that is better left to XLA."""
         layout, forced = program.layout(has_lanes, TARGET), program.plan in ("scalar", "array")
-        if not forced and (not layout.scalarised or _carried_bytes(layout) > _MOST_CARRIED_BYTES):
-            raise Unsupported("a state too large for a thread's registers")
+        # Many runs keep the device busy even if each thread loops over arrays in memory.
+        if not forced and not layout.scalarised and not has_lanes:
+            raise Unsupported("a single run with arrays too large for one thread")
         if max(layout.work, layout.shared_work) > _OPERATIONS_PER_THREAD:
             raise Unsupported("a run too long for one launch")
         tiler = cls(program, build(program, has_lanes))
@@ -68,7 +64,17 @@ class CudaTiler(Tiler):
     def most_runs(self, device: Any) -> int:
         return min(memory.for_one_call(device) // self.program.bytes_per_run, 2**30)
 
-    def tile(self, counted: Array, args: Sequence[Array]) -> list[Array]:
+    def first_totals(self, runs: int) -> dict[int, Array]:
+        def table(elements: int) -> Array:
+            header, length = counts.header_of(elements, runs, self.room)
+            return jnp.pad(header.view(np.uint32), (0, 2 * (length - len(header))))
+
+        avals = self.program.jaxpr.out_avals
+        return super().first_totals(runs) | {i: table(avals[i].size) for i in self.program.counted}
+
+    def tile(
+        self, counted: Array, args: Sequence[Array], totals: Mapping[int, Array]
+    ) -> list[Array]:
         program, kernel, lanes, warp = self.program, self.kernel, len(counted), self.kernel.warp
         warps, first, avals = lanes // warp, len(args), program.jaxpr.out_avals
         link, tables = (buffer_name(first + len(avals) + i) for i in range(2))
@@ -88,10 +94,13 @@ class CudaTiler(Tiler):
         for place, (aval, summed) in enumerate(zip(avals, program.summed, strict=True), first):
             shape = aval.shape if summed else (warps, aval.size, warp)
             shapes[buffer_name(place)] = jax.ShapeDtypeStruct(shape, aval.dtype)
+        for number in program.counted:
+            name = buffer_name(first + number)
+            found[name], shapes[name] = totals[number], _words(4 * totals[number].size)
 
         def launch(entry: Entry, threads: int, scratch: int) -> None:
             results = [(shapes | {"scratch": _words(scratch)})[name] for name in entry.writes]
-            block, operands = min(threads, BLOCK), [found[name] for name in entry.reads]
+            block, operands = min(threads, BLOCK), [found[n] for n in entry.reads + entry.updates]
             values = call.launch(entry, math.ceil(threads / block), block, operands, results)
             found.update(zip(entry.writes, values, strict=True))
 
@@ -100,13 +109,16 @@ class CudaTiler(Tiler):
         if kernel.runs.writes:
             launch(kernel.runs, lanes, warps * kernel.sizes["scratch"])
         if kernel.totals:
-            launch(kernel.totals, kernel.summed_elements, 0)
+            launch(kernel.totals, WARP * kernel.summed_elements, 0)
 
-        def result(place: int, aval: Any, summed: bool) -> Array:
-            shape = aval.shape if summed else (lanes, *aval.shape)
+        def result(number: int, aval: Any, summed: bool) -> Array:
+            name = buffer_name(first + number)
+            if number in program.counted:
+                return found[name]
+            if summed:
+                return totals[number] + found[name] if aval.size else totals[number]
             if not aval.size:
-                return jnp.zeros(shape, aval.dtype)
-            value = found[buffer_name(place)]
-            return value if summed else value.swapaxes(1, 2).reshape(shape)
+                return jnp.zeros((lanes, *aval.shape), aval.dtype)
+            return found[name].swapaxes(1, 2).reshape(lanes, *aval.shape)
 
-        return list(map(result, range(first, first + len(avals)), avals, program.summed))
+        return list(map(result, range(len(avals)), avals, program.summed))

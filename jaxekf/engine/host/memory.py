@@ -1,7 +1,9 @@
 """How much memory there is, and arrays that JAX can adopt without a copy."""
 
+import ctypes
 import math
 import os
+import sys
 from functools import cache
 from typing import Any
 
@@ -10,7 +12,6 @@ import numpy as np
 from jaxekf.engine.host import limits
 
 _ALIGNMENT = 64
-_ASSUMED_BYTES = 16 * 2**30  # where the system does not say
 # An accelerator holds a call's arrays in two layouts, beside XLA's temporaries.
 _DEVICE_SHARE = 0.2
 
@@ -27,11 +28,18 @@ def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def _of_windows(kernel32: Any) -> int:
+    status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its own length, and then the total
+    if not kernel32.GlobalMemoryStatusEx(status):
+        raise OSError("Windows does not say how much memory there is")
+    return status[1]
+
+
 @cache
 def of_host() -> int:
     """The machine's memory, or this process's limit if that is lower."""
-    if not hasattr(os, "sysconf"):
-        return _ASSUMED_BYTES
+    if sys.platform == "win32":
+        return _of_windows(ctypes.windll.kernel32)
     return int(min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), limits.on_memory()))
 
 

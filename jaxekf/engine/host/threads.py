@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
+from itertools import islice
 from typing import Any, TypeVar
 
 from jaxekf.engine.host import limits
@@ -46,3 +47,20 @@ def in_threads(work: Callable[[Any], T], items: Iterable[Any], threads: int) -> 
         yield from pool.map(carried_along(work), items)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def one_ahead(work: Callable[[Any], T], items: Iterable[Any]) -> Generator[T, None, None]:
+    """`map(work, items)`, with the next item begun before a result is handed over.
+
+    The first is done in this thread, where Ctrl-C can stop its compiling.
+    """
+    pool, rest, in_pool = ThreadPoolExecutor(2), iter(items), carried_along(work)
+    try:
+        first = list(map(work, islice(rest, 1)))
+        pending = deque(pool.submit(in_pool, item) for item in islice(rest, 1))
+        yield from first
+        while pending:
+            pending.extend(pool.submit(in_pool, item) for item in islice(rest, 1))
+            yield pending.popleft().result()
+    finally:  # what has begun holds its own memory, and nobody need wait for it
+        pool.shutdown(wait=False, cancel_futures=True)

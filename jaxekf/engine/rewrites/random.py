@@ -9,7 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax._src.random import core as samplers
+
+try:
+    from jax._src.random import core as samplers
+except ImportError:  # it is private, and may move
+    samplers = None  # type: ignore[assignment]
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
@@ -61,7 +65,8 @@ def _for_each(function: Callable[..., Array], rank: int) -> Callable[..., Array]
 
 def is_unknown_sampler(name: str) -> bool:
     """Newer JAX makes primitives of more samplers."""
-    known = ["bits", "clone", "fold_in", "gamma", "gamma_grad", "seed", "split", "unwrap", "wrap"]
+    known = ["bits", "clone", "fold_in", "seed", "split", "unwrap", "wrap"]
+    known += ["gamma", "gamma_grad"] * (samplers is not None)
     known += ["poisson"] * hasattr(samplers, "_poisson_impl_local")
     return name.startswith("random_") and name.removeprefix("random_") not in known
 
@@ -101,6 +106,8 @@ def on_words(eqn: Any) -> Callable[..., Any]:
             return gamma
         case "random_poisson":
             return poisson
+        case "eq" | "ne":
+            return lambda a, b: (a == b).all(-1) ^ (name == "ne")
     # Anything else only moves keys about, and so moves each of their words alike.
     move = partial(eqn.primitive.bind, **eqn.primitive.get_bind_params(params))
     return jax.vmap(move, [-1 if key else None for key in keys], -1)

@@ -5,7 +5,13 @@ from typing import Any
 
 import jax
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:
+
+    def set_xla_metadata(value: Any, **_: Any) -> Any:  # type: ignore[misc]
+        return value
 
 
 def jit(function: Callable[..., Any], has_cpu_lanes: bool) -> Any:

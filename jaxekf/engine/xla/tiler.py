@@ -1,6 +1,6 @@
 """A tile of runs as ordinary JAX operations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,7 +49,9 @@ class XlaTiler(Tiler):
     def jit(self, function: Callable[..., Any], runs: int) -> Any:
         return hints.jit(function, self.for_cpu and self.lanes(runs) > 1)
 
-    def tile(self, counted: Array, args: Sequence[Array]) -> list[Array]:
+    def tile(
+        self, counted: Array, args: Sequence[Array], totals: Mapping[int, Array]
+    ) -> list[Array]:
         program, lanes = self.program, len(counted)
         layout, emitter = self.layout(lanes > 1), Emitter(lanes, self.for_cpu)
 
@@ -73,11 +75,11 @@ class XlaTiler(Tiler):
         results = (hints.as_one_kernel(evaluate) if whole else evaluate)(*given.values())
         computed = dict(zip(needed, results, strict=True))
 
-        def finish(node: Node, summed: bool) -> Array:
+        def finish(number: int, node: Node) -> Array:
             values = [computed[part] for part in parts(node)]
             value = emitter.join(node, values) if node.op == "columns" else values[0]
-            if summed:
-                return value if lanes > 1 else jnp.where(counted[0], value, 0)
+            if program.summed[number]:
+                return totals[number] + (value if lanes > 1 else jnp.where(counted[0], value, 0))
             return jnp.moveaxis(value, -1, 0) if node.varying else lax.broadcast(value, (lanes,))
 
-        return list(map(finish, layout.outputs, program.summed))
+        return [finish(*result) for result in enumerate(layout.outputs)]

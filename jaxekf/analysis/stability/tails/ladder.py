@@ -2,20 +2,31 @@
 
 Each level keeps the most extreme tenth of its runs, and Markov chains breed the next level's runs
 from those. A replica is one such climb, and independent replicas give the interval.
+The runs' noise stays on the device that computes them. Only their scores come to the host.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxekf.analysis.stability.tails.draws import DRAWN_TYPE, Draws
-from jaxekf.analysis.stability.tails.moves import SCORES, Moved, Proposal, Sample, Usual, move
+from jaxekf.analysis.stability.tails.moves import (
+    CROSSING,
+    SCORES,
+    Moved,
+    Proposal,
+    Sample,
+    Usual,
+    move,
+)
 from jaxekf.engine import PerRun, Plan, map_runs
+from jaxekf.engine.batches.placement import where_they_lie, zeros
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.random import Stream
 
@@ -48,12 +59,15 @@ def _next_levels(scores: np.ndarray, levels: np.ndarray, guide: Sequence[int]) -
     return following
 
 
-def _pick(population: list[Sample], places: np.ndarray) -> Sample:
+@where_they_lie
+def _pick(xp: ModuleType, _: None, population: list[Sample], places: np.ndarray) -> Sample:
     """The samples at these (link, chain) places."""
 
     def gather(*links: np.ndarray) -> np.ndarray:
+        if xp is not np:
+            return xp.stack(links)[places[:, 0], places[:, 1]]
         picked = np.empty((len(places), *links[0].shape[1:]), links[0].dtype)
-        for number, link in enumerate(links):
+        for number, link in enumerate(links):  # stacking them would copy ten times as much
             own = places[:, 0] == number
             picked[own] = link[places[own, 1]]
         return picked
@@ -62,7 +76,7 @@ def _pick(population: list[Sample], places: np.ndarray) -> Sample:
 
 
 def _usual_from(pilot: Moved) -> Usual:
-    count, total, squares, variances = pilot.sums
+    count, total, squares, variances = jax.device_get(pilot.sums)
     with np.errstate(all="ignore"):
         mean = total / count[:, None]
         variance = squares / count[:, None] - mean**2
@@ -87,18 +101,17 @@ class Ladder:
     escaped: float = 0.0  # the share of ordinary runs
     usual: Usual | None = None
 
-    def _move(self, old: Sample, levels: np.ndarray, size: Any, kept: Any) -> Moved:
+    def _move(self, old: Sample, levels: np.ndarray, size: Any, kept: int) -> Moved:
         experiment, runs = self.experiment, len(old.scores)
         stream = Stream(*self.rng.integers(2**32, size=(2, runs), dtype=np.uint32))
-        proposal = Proposal(stream, np.full(runs, size, DRAWN_TYPE), np.full(runs, kept))
+        proposal = Proposal(PerRun(stream), PerRun(np.full(runs, size, DRAWN_TYPE)), np.int32(kept))
         unknown = np.zeros((2, experiment.steps, experiment.facts.plant_size), experiment.dtype)
         usual = self.usual or Usual(
             unknown[0], unknown[1], np.ones(experiment.steps, experiment.dtype)
         )
-        arguments = (experiment, self.ever, usual, levels, PerRun(old), PerRun(proposal))
-        moved = map_runs(move, *arguments, runs=runs, plan=self.plan, for_numpy=True)
-        moved = jax.tree.map(np.asarray, moved)
-        if getattr(experiment.plant, "adapts", False) and moved.undefined.any():
+        arguments = (experiment, self.ever, usual, levels, PerRun(old), proposal)
+        moved = map_runs(move, *arguments, runs=runs, plan=self.plan, in_place=True)
+        if getattr(experiment.plant, "adapts", False) and int(moved.undefined):
             raise TooFewSubsteps
         self.work += runs * experiment.steps
         self.tick(runs * experiment.steps)
@@ -107,7 +120,7 @@ class Ladder:
     def _ordinary(self, runs: int, levels: np.ndarray) -> Moved:
         """Runs whose draws are all fresh."""
         one = (self.blank, levels, np.asarray(0))
-        nothing = jax.tree.map(lambda part: np.zeros((runs, *part.shape), part.dtype), one)
+        nothing = jax.tree.map(lambda part: zeros((runs, *part.shape), part.dtype), one)
         return self._move(Sample(*nothing), levels, 1, 0)
 
     def _breed(
@@ -121,11 +134,11 @@ class Ladder:
             # Sizes differ, since the runs may be extreme in ways that need different ones.
             sizes = np.minimum(size * self.rng.lognormal(0, 0.4, len(sample.scores)), 1)
             moved = self._move(sample, levels, sizes, steps)
-            size = min(size * math.exp(moved.accepted.mean() - _ACCEPTANCE), 1)
+            size = min(size * math.exp(int(moved.accepted) / len(sizes) - _ACCEPTANCE), 1)
             return moved.sample
 
         def with_new_future(sample: Sample) -> Sample:
-            return self._move(sample, levels, 0, sample.crossing).sample
+            return self._move(sample, levels, 0, CROSSING).sample
 
         population = [self._move(sample, levels, 0, steps).sample]  # to find the new crossings
         middle = with_new_future if redraws else shaken
@@ -154,7 +167,10 @@ class Ladder:
         weights = weights.reshape(LENGTH, -1)
         waits = self.rng.exponential(size=np.count_nonzero(weights)) / weights[weights > 0]
         earliest = np.argsort(waits)[:_EXAMPLES]
-        picked = _pick(population, np.argwhere(weights)[earliest]).draws
+        if not len(earliest):
+            return []
+        places = np.resize(np.argwhere(weights)[earliest], (_EXAMPLES, 2))  # one shape to compile
+        picked = jax.device_get(_pick(None, population, places).draws)
         return [(waits[at], jax.tree.map(itemgetter(i), picked)) for i, at in enumerate(earliest)]
 
     def climb(self, guide: Sequence[int], replicas: int) -> Climb:
@@ -162,7 +178,7 @@ class Ladder:
         levels, size = np.full(SCORES, -1, self.experiment.dtype), _FIRST_SIZE
         if self.usual is None:
             pilot = self._ordinary(replicas * CHAINS, levels)
-            self.usual, self.escaped = _usual_from(pilot), float(pilot.escaped.mean())
+            self.usual, self.escaped = _usual_from(pilot), int(pilot.escaped) / (replicas * CHAINS)
         population = [self._ordinary(replicas * CHAINS, levels).sample for _ in range(LENGTH)]
         weights = np.full(replicas, 1 / (CHAINS * LENGTH))  # of one run of each
         curves, examples = np.zeros((replicas, len(self.thresholds))), []
@@ -178,7 +194,7 @@ class Ladder:
             if not passing.any():
                 break
             weights = weights * passing.mean((0, 2))
-            seeds = _pick(population, self._seeds(passing))
+            seeds = _pick(None, population, self._seeds(passing))
             population.clear()  # before the next level takes its memory
             population, size = self._breed(seeds, levels, size, self.ever or len(guide) > 1)
         examples.sort(key=itemgetter(0))

@@ -127,7 +127,7 @@ class _Search:
 
     def _along(self, function: Any, point: np.ndarray, scale: Any, runs: int | None) -> Any:
         arguments = (self.experiment, self.ever, self.threshold, self._draws(point), scale)
-        return map_runs(function, *arguments, runs=runs, for_numpy=True)
+        return map_runs(function, *arguments, runs=runs, in_place=True)
 
     def _reach(self, point: np.ndarray) -> tuple[Any, int] | None:
         """The smallest factor on the point, up to 2, that fails, and the step at which it does."""

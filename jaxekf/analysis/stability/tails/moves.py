@@ -14,7 +14,7 @@ from jaxekf.core.linalg import safe_sqrt
 from jaxekf.engine import Summed
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.plant import plant_with
-from jaxekf.simulation.random import Purpose, Stream
+from jaxekf.simulation.random import Purpose
 from jaxekf.simulation.watch import Moment, watch
 from jaxekf.studies.nees import nees
 from jaxekf.studies.trial import scored_sum
@@ -23,6 +23,7 @@ from jaxekf.studies.trial import scored_sum
 # excursion from its usual path and in the filter's variance over its usual one.
 Scores = Float[Array, "*runs 4"]
 SCORES = 4
+CROSSING = -1
 # A variance that is the same in all runs must not be ranked by its rounding.
 _UNUSUAL_VARIANCE = 1.01
 
@@ -43,19 +44,21 @@ class Usual(NamedTuple):
 
 class Proposal(NamedTuple):
     """New draws are √(1 - size²) times the old plus `size` times fresh ones, up to step `kept`.
-    After it they are fresh.
+    After it they are fresh. `kept` may be `CROSSING`, for the old run's own.
     """
 
-    stream: Stream
+    stream: Any
     size: Any
     kept: Any
 
 
 class Moved(NamedTuple):
+    """All but the sample is summed over the chains."""
+
     sample: Sample
-    accepted: Flag
-    escaped: Flag
-    undefined: Flag  # whether it escaped by turning NaN
+    accepted: Any
+    escaped: Any
+    undefined: Any  # those that escaped by turning NaN
     sums: Any  # by step: the sound runs, their states, the squares and their filters' variances
 
 
@@ -110,7 +113,8 @@ def move(
     proposal: Proposal,
 ) -> Moved:
     """The proposal leaves the normal law as it is, so it is taken if a score is above its level."""
-    draws = _proposed(old.draws, proposal)
+    kept = jnp.where(proposal.kept == CROSSING, old.crossing, proposal.kept)
+    draws = _proposed(old.draws, proposal._replace(kept=kept))
 
     def visit(so_far: tuple[Scores, Count, Flag, Flag], moment: Moment) -> tuple[Any, Any]:
         scores, crossing, escaped, undefined = so_far
@@ -133,4 +137,5 @@ def move(
     steps = lax.map(lambda rows: choose(*rows), (draws.steps, old.draws.steps))
     taken = Draws(choose(draws.first, old.draws.first), steps, draws.sources)
     rest = jax.tree.map(choose, (scores, crossing), (old.scores, old.crossing))
-    return Moved(Sample(taken, *rest), accepted, escaped, undefined, Summed(sums))
+    counts = (Summed(flag.astype(np.int32)) for flag in (accepted, escaped, undefined))
+    return Moved(Sample(taken, *rest), *counts, Summed(sums))  # type: ignore[call-arg]

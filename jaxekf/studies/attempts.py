@@ -1,0 +1,126 @@
+"""Tally some runs on one device: first by the quick filters, and then by the careful ones in the
+runs that raised an alarm. Only the tally leaves the device.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from jaxekf.engine import PerRun, Plan, compile_together, map_runs
+from jaxekf.engine.batches.placement import counting, places_of, where_they_lie, with_rows
+from jaxekf.engine.batches.tiles import power_of_two_above
+from jaxekf.simulation.experiment import Experiment
+from jaxekf.studies.groups import Group, with_only
+from jaxekf.studies.scores import Scored, Scores, score_run
+from jaxekf.studies.statistics import tally
+from jaxekf.studies.statistics.condense import condense
+from jaxekf.studies.statistics.tally import Tally
+from jaxekf.studies.trial import NEVER
+
+_FEWEST_RETRIED = 64
+
+
+def _as_it_is(experiment: Experiment) -> Experiment:
+    return experiment
+
+
+def _built_for(source: tuple[Callable[[], Experiment], Group]) -> Experiment:
+    return with_only(source[0](), source[1])
+
+
+@where_they_lie
+def _alarmed(xp: ModuleType, size: int, numbers: Array, alarms: list[Array]) -> tuple[Array, ...]:
+    """The places and numbers of the runs with an alarm, and its step for each filter. What pads
+    them to `size` has no alarm.
+    """
+    steps = xp.stack(alarms, 1)
+    places = places_of(xp, (steps < NEVER).any(1), size)
+    is_real = places < len(numbers)
+    rows = xp.where(is_real, places, places[0])
+    return places, numbers[rows], xp.where(is_real[:, None], steps[rows], NEVER)
+
+
+@where_they_lie
+def _patched(xp: ModuleType, _: None, old: Scores, places: Array, new: Scores) -> Scores:
+    has_alarm = old.first_alarm[xp.minimum(places, len(old.fault) - 1)] < NEVER
+    places = xp.where(has_alarm, places, len(old.fault))
+    return jax.tree.map(lambda whole, rows: with_rows(xp, whole, places, rows), old, new)
+
+
+def _totals(group: Group, scored: Scored) -> Tally:
+    totals = Tally()
+    for place, sums, counts in zip(
+        group, jax.device_get(scored.sums), scored.histograms, strict=True
+    ):
+        totals |= {f"sum/{place}/{name}": np.asarray(sums[name], np.float64) for name in sums}
+        totals |= {f"histogram/{place}/{name}": counts[name].rows() for name in counts}
+    return totals
+
+
+@dataclass(frozen=True)
+class Attempts:
+    """`build` makes the experiment anew under the engine's trace, from numbers that it holds."""
+
+    experiment: Experiment
+    groups: Sequence[Group]
+    seed: Any
+    quantiles: bool
+    keep_runs: bool
+    plan: Plan
+    build: Partial | None
+
+    def _score(self, group: Group, numbers: Array, *since: PerRun) -> Scored:
+        if self.build is None:
+            source = Partial(_as_it_is), with_only(self.experiment, group)
+        else:
+            source = Partial(_built_for), (self.build, group)  # type: ignore[assignment]
+        steps = self.experiment.dtype.type(self.experiment.steps)
+        return map_runs(
+            score_run,
+            *(*source, self.seed, PerRun(numbers), steps, self.quantiles, self.keep_runs, *since),
+            runs=len(numbers),
+            plan=self.plan,
+            advice="Pass a smaller chunk=.",
+            in_place=True,
+        )
+
+    def compile(self, runs: int) -> None:
+        """All groups at once. A single one compiles as soon when it is first run."""
+        if len(self.groups) > 1:
+            numbers: Any = np.broadcast_to(np.uint32(0), runs)
+            compile_together(partial(self._score, group, numbers) for group in self.groups)
+
+    def _retried(
+        self, group: Group, numbers: Array, quick: list[Scores], alarms: int
+    ) -> tuple[list[Scores], Tally]:
+        """The steps before an alarm are sound and stay in the totals, so this adds the rest."""
+        # A power of two, so that few counts are ever compiled.
+        size = min(max(power_of_two_above(alarms), _FEWEST_RETRIED), len(numbers))
+        places, chosen, since = _alarmed(size, numbers, [own.first_alarm for own in quick])
+        careful = self._score(group, chosen, PerRun(since))
+        pairs = zip(quick, careful.scores, strict=True)
+        return [_patched(None, old, places, new) for old, new in pairs], _totals(group, careful)
+
+    def tally(self, runs: range, device: Any) -> Tally:
+        numbers = counting(runs.start, len(runs), device)
+        trials = [self._score(group, numbers) for group in self.groups]
+        scores, drawn = [own for trial in trials for own in trial.scores], trials[0].drawn
+        # Most rounds have no alarm, and so need to wait for the device only once.
+        of_runs, alarms = condense(self.experiment, numbers, scores, drawn)
+        totals = Tally()
+        for group, trial in zip(self.groups, trials, strict=True):
+            own = _totals(group, trial)
+            if count := sum(alarms[place] for place in group):
+                patched, rest = self._retried(group, numbers, trial.scores, count)
+                scores[group[0] : group[-1] + 1], own = patched, tally.merge(own, rest)
+            totals |= own
+        return totals | (
+            condense(self.experiment, numbers, scores, drawn)[0] if any(alarms) else of_runs
+        )

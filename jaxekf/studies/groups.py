@@ -1,0 +1,68 @@
+"""Which filters of a study go through one kernel together. All see the same noise either way.
+
+A kernel for each filter compiles soonest, and serves again when another filter is added. But each
+then simulates the plant for itself, which for a small filter is most of the work. So in a large
+study, small filters share a kernel for as long as their covariances fit the registers.
+"""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+
+from jaxekf.core.modules import changed
+from jaxekf.engine.batches.placement import devices
+from jaxekf.filters.base import Filter
+from jaxekf.filters.imm import IMM
+from jaxekf.simulation.experiment import Experiment
+from jaxekf.simulation.options import is_drawn, of_filter
+from jaxekf.simulation.states import States
+
+Group = tuple[int, ...]
+
+# Fewer steps than these, over all runs, take a few milliseconds for each filter.
+_STEPS_WORTH_SHARING = 2**19
+_MOST_COVARIANCE_ENTRIES = 100
+
+
+def _covariance_entries(filter: object, states: int) -> float:
+    """Infinite for an estimator that carries more than covariances, such as particles."""
+    if isinstance(filter, IMM):
+        return len(filter.filters) * states**2
+    return states**2 if isinstance(filter, Filter) or is_drawn(filter) else float("inf")
+
+
+def grouped(experiment: Experiment, runs: int) -> list[Group]:
+    is_large = runs * experiment.steps >= _STEPS_WORTH_SHARING or devices()[0].platform != "cpu"
+    most = _MOST_COVARIANCE_ENTRIES if is_large and experiment.control is None else 0
+    groups, entries = list[Group](), float("inf")
+    for place, own in enumerate(map(_covariance_entries, experiment.filters, experiment.sizes)):
+        if entries + own > most:
+            groups, entries = [*groups, ()], 0
+        groups[-1], entries = (*groups[-1], place), entries + own
+    return groups
+
+
+def with_only(experiment: Experiment, group: Sequence[int]) -> Experiment:
+    """For the group's trial. No trace of names or of other filters is left, so that filters
+    which differ only in their numbers share a kernel.
+    """
+    names, states = tuple(map(str, range(len(group)))), experiment.facts.states
+    filters = tuple(experiment.filters[place] for place in group)
+    if len(group) == 1 < len(experiment.filters):  # it must not matter who shares the plant's Q
+        filters = jax.tree.map(lambda leaf: leaf.copy() if eqx.is_array(leaf) else leaf, filters)
+
+    def renamed(value: object) -> object:
+        own = [of_filter(value, experiment.names[place]) for place in group]
+        return own[0] if all(one is own[0] for one in own) else dict(zip(names, own, strict=True))
+
+    columns = tuple(tuple(range(len(states.columns[place]))) for place in group)
+    angles = tuple(states.angles[place] for place in group)
+    return changed(
+        experiment,
+        filters=filters,
+        names=names,
+        prior=renamed(experiment.prior),
+        truth=renamed(experiment.truth),
+        facts=experiment.facts._replace(states=States((), columns, angles, ())),
+    )

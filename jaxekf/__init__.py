@@ -20,6 +20,7 @@ from jaxekf.analysis.stability.tails.result import Tail, Tails
 from jaxekf.core.gaussian import Belief, Gaussian
 from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.core.models.model import Model
+from jaxekf.core.models.sensors import Sensor
 from jaxekf.core.status import Fault, Status
 from jaxekf.core.version import VERSION as __version__  # noqa: F401
 from jaxekf.drivers.dataset import pad
@@ -112,6 +113,7 @@ __all__ = [
     "Replay",
     "Result",
     "Sensitivity",
+    "Sensor",
     "Simulation",
     "StabilityLimit",
     "StabilityMap",

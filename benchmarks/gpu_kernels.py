@@ -17,7 +17,7 @@ from jaxekf.cli.doctor import SYSTEMS
 from jaxekf.engine import dispatch
 from jaxekf.engine.cuda.kernel import Entry
 from jaxekf.engine.cuda.tiler import CudaTiler
-from jaxekf.engine.explain import first_job
+from jaxekf.engine.explain import jobs_of
 from jaxekf.tables import Table
 
 RUNS = 2**14
@@ -51,7 +51,7 @@ def instructions_in_a_step(entry: Entry) -> int:
 
 
 def tiler_of(work: Callable[[], Any]) -> CudaTiler:
-    tiler = dispatch.gpu_kernel(*first_job(work))
+    tiler = dispatch.gpu_kernel(*jobs_of(work)[0])
     if not isinstance(tiler, CudaTiler):
         raise tiler
     return tiler

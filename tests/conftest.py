@@ -4,6 +4,9 @@ import os
 import jax
 import pytest
 
+from jaxekf.engine import dispatch
+from jaxekf.engine.cuda import call
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 # Compiling is most of the suite's time. Tiled kernels set their own level, and so are as users
@@ -13,7 +16,7 @@ jax.config.update("jax_disable_most_optimizations", True)
 # These compile the most. `make test-long` runs them, and `make test` all the others.
 LONG = (
     *("tests/analysis/", "tests/cli/", "tests/plots/", "tests/systems/", "tests/test_"),
-    *(f"tests/engine/test_{name}.py" for name in ("cuda", "reuse", "rewrites")),
+    *(f"tests/engine/test_{name}.py" for name in ("reuse", "rewrites")),
     *(f"tests/filters/test_{name}.py" for name in ("continuous", "imm", "intervals", "spaces")),
     *(f"tests/studies/test_{name}.py" for name in ("honesty", "storage", "sweep")),
     *("tests/filters/test_particle.py", "gradient", "_lowers_for_cuda_", "_on_random_models"),
@@ -27,6 +30,22 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if any(part in item.nodeid for part in LONG):
             item.add_marker(pytest.mark.long)
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """The engine must use its CUDA kernel. Gives the blocks of each function's latest launch."""
+    if dispatch.platform_of(jax.devices()[0]) != "cuda":
+        pytest.skip("there is no NVIDIA GPU")
+    blocks, launch = {}, call.launch
+
+    def noted(entry, count, *rest):
+        blocks[entry.name] = count
+        return launch(entry, count, *rest)
+
+    monkeypatch.setattr(call, "launch", noted)
+    monkeypatch.setattr(dispatch, "by_xla", lambda *_, **__: pytest.fail("it was left to XLA"))
+    return blocks
 
 
 @pytest.fixture

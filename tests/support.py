@@ -104,3 +104,8 @@ def python(*arguments, **environment):
     code, out, errors = finish(start_python(*arguments, **environment))
     assert code == 0, errors
     return out
+
+
+def on_cpu(function, *args, **options):
+    with jax.default_device(jax.devices("cpu")[0]):
+        return function(*args, **options)

@@ -18,7 +18,9 @@ pytestmark = pytest.mark.skipif(not machine.AVAILABLE, reason="XLA does the work
 
 @pytest.fixture(autouse=True)
 def never_xla(monkeypatch):
-    monkeypatch.setattr(dispatch, "by_xla", lambda *_: pytest.fail("the graph was left to XLA"))
+    monkeypatch.setattr(
+        dispatch, "by_xla", lambda *_, **__: pytest.fail("the graph was left to XLA")
+    )
 
 
 def edges(dtype):

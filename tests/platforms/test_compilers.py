@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxekf as jx
 from benchmarks import gpu_kernels, problems
-from jaxekf.engine.explain import first_job
+from jaxekf.engine.explain import jobs_of
 from jaxekf.engine.primitive import map_runs_p
 
 WORKS = {
@@ -66,7 +66,7 @@ def test_ptxas_assembles_and_nothing_spills(name):
 
 @pytest.mark.parametrize(("name", "devices"), [*((name, 1) for name in WORKS), ("drug study", 2)])
 def test_xla_takes_the_whole_call(name, devices):
-    program, runs = first_job(WORKS[name]())
+    program, runs = jobs_of(WORKS[name]())[0]
     pairs = zip(program.jaxpr.in_avals, program.per_run, strict=True)
     shapes = [jax.ShapeDtypeStruct((runs,) * each + a.shape, a.dtype) for a, each in pairs]
 

@@ -7,8 +7,6 @@ import pytest
 from scipy import linalg, stats
 
 import jaxekf as jx
-from tests.engine.emulator import as_gpu, machine
-from tests.studies import job
 from tests.support import STANDARD, close, first, identity, linear, unit
 
 
@@ -369,14 +367,3 @@ def test_a_new_experiment_sees_todays_values_through_what_it_builds():
     assert second() == 0.25
     outside["scale"] = 8.0
     assert second() == 2
-
-
-@pytest.mark.skipif(not machine.AVAILABLE, reason="there is no code generator here")
-def test_every_setting_reaches_the_gpu_kernel():
-    experiment = job.real_experiment()
-    on_cpu = jx.monte_carlo(experiment, "small", runs=64)["small"]
-    with as_gpu() as launched:
-        emulated = jx.monte_carlo(experiment, "small", runs=64)["small"]
-    assert launched
-    close(emulated.rmse, on_cpu.rmse)
-    close(emulated.metric("effort"), on_cpu.metric("effort"))

@@ -61,8 +61,9 @@ def test_random_keys_are_compared_whole(plan):
 @pytest.mark.long
 def test_names_that_jax_moves_cost_only_speed():
     script = """
-import sys, jax, numpy as np
-for name in ("_src.random", "experimental.buffer_callback", "experimental.xla_metadata"):
+import sys, equinox, jax, numpy as np
+del jax._src.random.core
+for name in ("_src.random.core", "experimental.buffer_callback", "experimental.xla_metadata"):
     sys.modules[f"jax.{name}"] = None
 from jaxekf.engine import PerRun, map_runs
 keys, draw = jax.random.split(jax.random.key(0), 40), lambda key: jax.random.gamma(key, 2.0)

@@ -1,6 +1,6 @@
 """Gaussians: the one users write, and the one filters carry."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -66,6 +66,7 @@ class Gaussian(eqx.Module):
     mean: Float[Array, "*runs n"]
     cov: Float[Array, "*#runs n n"]
     is_diffuse: bool = eqx.field(static=True, repr=False)
+    needs_model: ClassVar[bool] = False  # for its covariance
 
     def __init__(self, mean: Any, cov: Any) -> None:
         mean, cov = as_floats("mean", mean), as_floats("cov", cov)
@@ -109,9 +110,13 @@ class Gaussian(eqx.Module):
         return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
 
 
-def check_prior(prior: Any, name: str = "prior", one_run: bool = False) -> None:
+def check_prior(
+    prior: Any, name: str = "prior", one_run: bool = False, may_need_model: bool = False
+) -> None:
     if not isinstance(prior, Gaussian):
         raise TypeError(f"{name} must be a Gaussian(mean, cov); got {type(prior).__name__}")
+    if prior.needs_model and not may_need_model:
+        raise TypeError(f"{name} cannot be Stationary here; pass Stationary(mean).of(model)")
     if one_run and (prior.mean.ndim > 1 or prior.cov.ndim > 2):
         raise ValueError(
             f"{name} must describe one run here; its mean has shape {prior.mean.shape} and its "

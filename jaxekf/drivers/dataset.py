@@ -1,6 +1,7 @@
 """Check and arrange the data arguments of `run`, `smooth` and `fit`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,15 +14,32 @@ from jaxekf.core.arguments.arrays import (
     as_floats,
     as_times,
     cast,
+    default_float,
     is_traced,
     warn_if_narrowed,
     working_dtype,
 )
 from jaxekf.core.gaussian import Gaussian, check_prior
+from jaxekf.core.models.continuous import ContinuousModel
+from jaxekf.core.models.model import BaseModel
+from jaxekf.core.models.sensors import Sensors
+from jaxekf.core.models.stationary import Stationary
+from jaxekf.core.modules import changed
+from jaxekf.drivers.data import alignment, axes
+from jaxekf.drivers.data.logs import Merged, merge
+from jaxekf.drivers.data.spacing import from_shapes, warn_if_uneven
+from jaxekf.drivers.labels import Labels
 from jaxekf.drivers.timeline import Timeline, make_timeline
 from jaxekf.engine import PerRun
 from jaxekf.engine.host.threads import core_count, on_all_cores
-from jaxekf.filters.estimator import Estimator, as_inputs, check_estimator, checked_prior
+from jaxekf.filters.estimator import (
+    Estimator,
+    as_inputs,
+    check_estimator,
+    checked_prior,
+    model_of,
+    only_model,
+)
 
 _FEWEST_FOR_THREADS = 2**20
 
@@ -36,18 +54,36 @@ class Dataset(NamedTuple):
     # Without gaps a linear model's covariance is the same in every run, and is computed once.
     gaps: bool = True
     key: Any = None  # two words that name the run, for an estimator that draws noise
+    labels: Labels = Labels()
+
+
+class Resumed(Gaussian):
+    """In a prior's place: an estimator's own state, from which a run goes on."""
+
+    state: Any
+
+    def __init__(self, like: Gaussian, state: Any) -> None:
+        self.mean, self.cov, self.is_diffuse, self.state = (
+            like.mean,
+            like.cov,
+            like.is_diffuse,
+            state,
+        )
 
 
 def pad(sequences: Sequence[Any]) -> np.ndarray:
     """Stack sequences of different lengths into one batch, with NaN after each one's end.
 
-    Pass their lengths to `run` as `lengths`, so that the padding is never computed on.
+    Pass their lengths to `run` as `lengths`, so that the padding is never computed on. Columns
+    are matched by name, and rows that have times for labels are put in order.
 
     >>> pad([[[1.0], [2.0]], [[3.0]]]).shape
     (2, 2, 1)
     """
+    tables = [axes.arranged("a sequence", part, {}) for part in sequences]
+    tables = [alignment.in_time_order("a sequence", table) for table in tables]
     # Times keep float64 here, whatever JAX's setting.
-    arrays = [np.asarray(_as_sequence(part)) for part in sequences]
+    arrays = [np.asarray(_as_sequence(part)) for part in alignment.with_like_columns(tables)]
     if not arrays or any(a.ndim == 0 or a.shape[1:] != arrays[0].shape[1:] for a in arrays):
         shapes = [array.shape for array in arrays]
         raise ValueError(f"sequences may differ in their first axis only; got shapes {shapes}")
@@ -108,11 +144,15 @@ def mark_prior(prior: Gaussian) -> Gaussian:
     return eqx.tree_at(lambda p: (p.mean, p.cov), prior, (mean, cov))
 
 
+def _is_marked(part: Any) -> bool:
+    return isinstance(part, PerRun)
+
+
 def _count_runs(**parts: Any) -> int | None:
     counts = {
         f"{name} has {len(part.value)}": len(part.value)
         for name, tree in parts.items()
-        for part in jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, PerRun))
+        for part in jax.tree.leaves(tree, is_leaf=_is_marked)
         if isinstance(part, PerRun)
     }
     if len(set(counts.values())) > 1:
@@ -120,12 +160,70 @@ def _count_runs(**parts: Any) -> int | None:
     return next(iter(counts.values()), None)
 
 
+def rows_like(inputs: Any, batched: bool) -> Any:
+    """The shapes of one step's input in one run."""
+
+    def row(u: Any) -> jax.ShapeDtypeStruct:
+        dtype = jax.dtypes.canonicalize_dtype(u.dtype)
+        return jax.ShapeDtypeStruct(u.shape[2 if batched and u.ndim >= 3 else 1 :], dtype)
+
+    return jax.tree.map(row, as_inputs("inputs", inputs))
+
+
+def state_like(prior: Gaussian) -> np.ndarray:
+    return np.zeros(prior.mean.shape[-1], prior.mean.dtype)
+
+
+def sensor_sizes(model: BaseModel, x: Any, u: Any) -> Any:
+    return model.sized(x, u).h.sizes
+
+
+def _merged(model: BaseModel | None, prior: Gaussian, ys: Mapping[str, Any], inputs: Any) -> Merged:
+    if model is None or (sensors := model.sensors) is None:
+        raise TypeError("ys is a dictionary, which needs a model with a dictionary of Sensors as h")
+    if not ys:
+        raise ValueError("ys is an empty dictionary; give at least one sensor's log")
+    sensors.check_names("ys", ys)
+
+    def sized(inputs: Any, has_runs: bool) -> Sensors:
+        u = rows_like(inputs, has_runs or prior.mean.ndim > 1 or prior.cov.ndim > 2)
+        return changed(sensors, sizes=from_shapes(sensor_sizes, model, state_like(prior), u))
+
+    return merge(ys, inputs, sized)
+
+
+def _in_rows(
+    model: BaseModel | None, prior: Gaussian, ys: Any, inputs: Any, times: Any, lengths: Any
+) -> tuple[Any, Any, Any, Any, Labels]:
+    """The arguments with a row for each step, and their labels."""
+    columns = None
+    if isinstance(ys, Mapping) and not axes.is_xarray(ys):
+        ys, inputs, stamps, zone, columns, runs = _merged(model, prior, ys, inputs)
+        if stamps is not None:
+            if times is not None or lengths is not None:
+                raise ValueError(
+                    "the logs in ys have their own times; leave times= and lengths= out"
+                )
+            return ys, inputs, stamps, None, Labels(stamps, "time", columns, runs, zone)
+    ys, inputs, times, lengths = alignment.aligned(ys, inputs, times, lengths)
+    if model is not None and model.sensors:
+        ys = alignment.in_sensor_order(ys, model.sensors.names)
+    needs_times = isinstance(model, ContinuousModel) and model.dt is None and times is None
+    if needs_times and axes.is_clock(index := axes.labels_of(ys)):
+        times = index
+    labels = Labels.of(ys, times)
+    return ys, inputs, times, lengths, replace(labels, measurements=columns or labels.measurements)
+
+
 def prepare(
     filter: Estimator, prior: Gaussian, ys: Any, inputs: Any, times: Any, lengths: Any
 ) -> tuple[Dataset, int | None]:
     """The data, and the number of runs or None for a single sequence."""
     check_estimator(filter)
-    check_prior(prior)
+    check_prior(prior, may_need_model=True)
+    model = model_of(filter)
+    ys, inputs, times, lengths, labels = _in_rows(model, prior, ys, inputs, times, lengths)
+    index = axes.labels_of(ys)
     ys, inputs = _as_measurements(ys), as_inputs("inputs", inputs)
     warn_if_narrowed(filter, prior, ys, inputs)
     steps, marked = ys.shape[-2], mark_prior(checked_prior(filter, prior))
@@ -143,22 +241,38 @@ def prepare(
         timeline,
         length,
         length is not None or _may_have_gaps(ys),
+        labels=labels,
     )
     runs = _count_runs(
         ys=data.ys, prior=marked, inputs=timeline.u, times=timeline.t, lengths=length
     )
+    if model is not None and (times is not None or axes.is_clock(index)):
+        t = None if times is None else np.zeros((), default_float())
+        step = (state_like(prior), rows_like(inputs, batched), t)
+        warn_if_uneven(
+            model, index if times is None else times, getattr(length, "value", length), *step
+        )
+    if isinstance(prior, Stationary):  # which names a model that is not stable
+        first = jax.tree.map(
+            lambda p: p.value[0, 0] if _is_marked(p) else p[0], timeline, is_leaf=_is_marked
+        )
+        prior.of(only_model(filter), first.u, first.t)
     if runs is not None and filter.draws_noise:
         words = np.stack([np.zeros(runs), np.arange(runs)], axis=1).astype(np.uint32)
         data = data._replace(key=PerRun(words))
     return data, runs
 
 
+def settled_prior(filter: Estimator, data: Dataset) -> Gaussian:
+    """One run's prior. A `Stationary` one gets the covariance of this filter's numbers."""
+    if not isinstance(data.prior, Stationary):
+        return data.prior
+    u, t, _ = jax.tree.map(lambda part: part[0], data.timeline)
+    return data.prior.settled(only_model(filter), u, t)
+
+
 def in_working_type(filter: Any, data: Dataset) -> tuple[Any, Dataset]:
     """One run's filter and data, ready for `start` and `advance`."""
     filter, data = cast((filter, data), working_dtype(data.prior, data.ys))
-    u, t, _ = jax.tree.map(_row_like, data.timeline)
-    return filter.sized(data.prior.mean, u, t), data
-
-
-def _row_like(array: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(array.shape[1:], array.dtype)
+    u, t, _ = rows_like(data.timeline, batched=False)
+    return filter.sized(data.prior.mean, u, t), data._replace(prior=settled_prior(filter, data))

@@ -1,7 +1,8 @@
 """The names and index that came with the data, and a result's arrays labelled with them."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -9,81 +10,91 @@ import numpy as np
 from jaxekf.core.arguments import frames
 from jaxekf.core.arguments.arrays import is_traced
 from jaxekf.core.arguments.optional import optional
+from jaxekf.drivers.data import alignment
+from jaxekf.drivers.data import axes as named_axes
 
 if TYPE_CHECKING:
     from jaxekf.drivers.result import Result
 
 _STATES, _SENSORS = ("state", "other_state"), ("measurement", "other_measurement")
 _ERRORS = ("error", "other_error")  # in place of the states, for a state in a space
+_READING = "reading"  # in place of the measurement, for one in a space
 _AXES = {
     **dict.fromkeys(("mean", "predicted_mean"), _STATES[:1]),
     **dict.fromkeys(("cov", "predicted_cov", "A"), _STATES),
-    **dict.fromkeys(("innovation", "whitened"), _SENSORS[:1]),
+    **dict.fromkeys(
+        ("innovation", "whitened", "predicted_measurement", "measurement_mean"), _SENSORS[:1]
+    ),
     **dict.fromkeys(("nis", "dof"), ()),
-    "innovation_cov": _SENSORS,
+    **dict.fromkeys(("innovation_cov", "measurement_cov"), _SENSORS),
     "gain": (_STATES[0], _SENSORS[0]),
     "C": (_SENSORS[0], _STATES[0]),
 }
 
 
-class Labels(NamedTuple):
-    index: Any = None  # type: ignore[assignment]
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """As a pytree it is empty, so that labels never reach a trace or keep compiled code apart."""
+
+    index: Any = None
     index_name: Any = "step"
     measurements: tuple[Any, ...] = ()
     runs: Any = None
+    zone: Any = None  # of an index of NumPy's dates, which are in UTC
 
     @classmethod
     def of(cls, ys: Any, times: Any) -> "Labels":
-        """The index of `ys`, unless it only counts the steps; or else the times."""
-        found = cls()
-        if times is not None and not is_traced(times):
-            kept = times.copy() if isinstance(times, (np.ndarray, list)) else times
-            found = cls(kept, getattr(times, "name", None) or "time")
-        if isinstance(ys, (jax.Array, np.ndarray, list)) or is_traced(ys):
-            return found
-        if (columns := frames.columns_of(ys)) is not None:
-            found = found._replace(measurements=tuple(name for name, _ in columns))
-        elif np.ndim(ys) == 1 and getattr(ys, "name", None) not in (None, ""):
-            found = found._replace(measurements=(ys.name,))
-        if hasattr(ys, "indexes"):  # xarray's
-            axes = [*(columns[0][1] if columns else ys).dims]
-            if columns is None and len(axes) > 1:
-                found = found._replace(measurements=tuple(ys.indexes.get(axes.pop(), ())))
-            found = found._replace(runs=ys.indexes.get(axes[0]) if len(axes) > 1 else None)
-            index = ys.indexes.get(axes[-1])
+        """The index of `ys`, which is `arranged`, unless it only counts the steps; or the times."""
+        index, name = named_axes.labels_of(ys), "step"
+        if index is not None and not named_axes.only_counts(index):
+            name = index.name or "time"
+        elif times is None or is_traced(times):
+            index = None
         else:
-            index = ys.index if hasattr(ys, "iloc") else None
-        counts = type(index).__name__ == "RangeIndex" and index.name is None
-        if index is None or (counts and (index.start, index.step) == (0, 1)):
-            return found
-        return found._replace(index=index, index_name=index.name or "time")
+            index = (
+                times.copy() if isinstance(times, (np.ndarray, list)) else frames.lone_column(times)
+            )
+            name = getattr(index, "name", None) or "time"
+        columns = alignment.column_names(ys)
+        if not columns and getattr(ys, "name", None) not in (None, "") and np.ndim(ys) == 1:
+            columns = [ys.name]
+        return cls(index, name, tuple(columns), named_axes.labels_of(ys, "run"))
 
     def along(self, axis: str, size: int, result: "Result") -> list[Any]:
         if axis in (*_STATES, *_ERRORS):
             return [*(result.state_names if axis in _STATES else result.error_names)]
-        if axis in _SENSORS:
+        if axis in (*_SENSORS, _READING):
             named = len(self.measurements) == size
             return [*self.measurements] if named else [f"y{i}" for i in range(size)]
         return [*range(size)]
 
     def pandas_index(self, steps: int) -> Any:
         """Of one run, or of all runs in turn if each has its own times."""
-        pandas, index = optional("pandas", "export"), self.index
-        if index is None or isinstance(index, pandas.Index):
-            return pandas.RangeIndex(steps, name="step") if index is None else index
-        if not hasattr(index, "iloc") or np.ndim(index) > 1:
-            # Polars' list keeps the time zone, which its array would lose.
-            index = index.to_list() if hasattr(index, "to_list") else np.ravel(index)
-        return pandas.Index(index, name=self.index_name)
+        pandas = optional("pandas", "export")
+        if self.index is None:
+            return pandas.RangeIndex(steps, name="step")
+        index = frames.as_index(self.index, self.zone)
+        return index if index is self.index else index.rename(self.index_name)
+
+
+jax.tree_util.register_pytree_node(Labels, lambda _: ((), None), lambda *_: Labels())
 
 
 def by_step(result: "Result") -> Iterator[tuple[str, np.ndarray, tuple[str, ...]]]:
     """Each quantity that was saved for every step, and the names of its last axes."""
     lead = np.ndim(result.status.code) + 1
-    for name, value in ({name: getattr(result, name) for name in _AXES} | result.extras).items():
+    saved = {name: getattr(result, name, None) for name in _AXES} | result.extras
+    sizes = {
+        np.shape(value)[lead + _AXES[name].index(_SENSORS[0])]
+        for name, value in saved.items()
+        if value is not None and _SENSORS[0] in _AXES.get(name, ())
+    }
+    for name, value in saved.items():
         if value is not None:
             own = tuple(f"{name}_{i}" for i in range(np.ndim(value) - lead))
             axes = _STATES[:1] if name == "fading" else _AXES.get(name, own)
+            if axes == _SENSORS[:1] and np.shape(value)[-1] > min(sizes):
+                axes = (_READING,)
             yield (
                 name,
                 np.asarray(value),
@@ -148,8 +159,12 @@ def to_xarray(result: "Result", labels: Labels) -> Any:
     arrays = {name: ((*runs, *axes), np.asarray(value)) for name, value, axes in found}
     sizes = {a: size for axes, v in arrays.values() for a, size in zip(axes, v.shape, strict=True)}
     ticks: dict[str, Any] = {a: labels.along(a, n, result) for a, n in sizes.items()}
+    for axis, names in ticks.items():
+        if any(isinstance(name, tuple) for name in names):  # NumPy would make rows of them
+            ticks[axis] = np.fromiter(names, object)
     if step in sizes and labels.index is not None:
         index = labels.pandas_index(sizes[step]).to_flat_index().rename(name_of_index)
-        by_run = ((*runs, step), np.asarray(index).reshape(np.shape(labels.index)))
-        ticks[name_of_index] = index if shared else by_run
+        ticks[name_of_index] = (
+            index if shared else ((*runs, step), np.asarray(index).reshape(np.shape(labels.index)))
+        )
     return optional("xarray", "export").Dataset(arrays, ticks | runs)

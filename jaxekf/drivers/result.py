@@ -1,4 +1,4 @@
-"""What `run` and `smooth` return."""
+"""What `run`, `smooth` and `forecast` return."""
 
 from typing import Any
 
@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 from jaxekf.core.arguments.arrays import is_traced
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.status import Status
-from jaxekf.drivers import labels
+from jaxekf.drivers.dataset import Dataset
+from jaxekf.drivers.labels import Labels, to_pandas, to_xarray
 from jaxekf.tables import number, printable
 
 
@@ -72,10 +73,15 @@ class Result(eqx.Module):
                 lines.append(f"{printable(name)}: {shown}")
         return "\n  ".join(["Result", *(line.replace("\n", "\n  ") for line in lines)])
 
-    def labelled(self, ys: Any, times: Any) -> "Result":
+    def labelled(self, data: Any, times: Any = None) -> "Result":
         """Keep the data's labels. They are no part of the pytree, so `jit` leaves them behind."""
-        object.__setattr__(self, "_labels", labels.Labels.of(ys, times))
+        kept = data.labels if isinstance(data, Dataset) else Labels.of(data, times)
+        object.__setattr__(self, "_labels", kept)
         return self
+
+    @property
+    def labels(self) -> Labels:
+        return vars(self).get("_labels", Labels())
 
     def to_pandas(self) -> Any:
         """What was saved by step, with a row a step, under the index or times that came in.
@@ -83,8 +89,8 @@ class Result(eqx.Module):
         The means are the columns that bear the states' names. The others are named like
         `cov[position, speed]`. A batch has the run as the first level of its index.
         """
-        return labels.to_pandas(self, vars(self).get("_labels", labels.Labels()))
+        return to_pandas(self, self.labels)
 
     def to_xarray(self) -> Any:
         """All that was saved, with the names and the index or times that came in as coordinates."""
-        return labels.to_xarray(self, vars(self).get("_labels", labels.Labels()))
+        return to_xarray(self, self.labels)

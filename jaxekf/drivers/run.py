@@ -5,13 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxekf.core.aliases import Scalar
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.status import Status
 from jaxekf.core.tracing.gradients import constant_unless
-from jaxekf.drivers.dataset import Dataset, in_working_type, prepare
+from jaxekf.drivers.dataset import Dataset, Resumed, in_working_type, prepare, settled_prior
 from jaxekf.drivers.result import Result
 from jaxekf.drivers.retry import suspect, with_retry
 from jaxekf.drivers.timeline import Timeline
@@ -68,7 +69,11 @@ def forward(
         return (following, summary, number + 1), kept
 
     offered: list[str] = []
-    state, prior = filter.start(data.prior, data.timeline.first_input, data.key), data.prior
+    prior = settled_prior(filter, data)  # anew, since `fit` moves the filter's numbers
+    if isinstance(prior, Resumed):
+        state = prior.state
+    else:
+        state = filter.start(prior, data.timeline.first_input, data.key)
     start = (state, (Status.healthy(), jnp.zeros((), data.ys.dtype), (prior.mean, prior.cov)), 0)
     (_, (status, total, last), _), kept = lax.scan(step, start, (data.ys, data.timeline))
     likelihood = blank(total, status.ok) if "log_likelihood" in offered else None
@@ -136,7 +141,8 @@ def _run(
     def make(filter: Estimator, data: Dataset, runs: int | None) -> Result:
         return map_runs(run_one, filter, data, save, runs=runs, plan=plan, advice=SAVE_LESS)
 
-    return with_retry(make, filter, *prepare(filter, prior, ys, inputs, times, lengths))
+    data, runs = prepare(filter, prior, ys, inputs, times, lengths)
+    return Result.labelled(with_retry(make, filter, data, runs), data)
 
 
 _run_again = Shortcut(_run, stands=lambda result: not suspect(result.status))
@@ -160,9 +166,12 @@ def run(
     Args:
         prior: the state at the first measurement, shared or per run.
         ys: `(steps, m)` or `(runs, steps, m)`, or `(steps,)` for one sensor. NaN, a mask or
-            pandas' NA marks a missing component. pandas, Polars and xarray objects are taken too.
+            pandas' NA marks a missing component. pandas, Polars and xarray objects are taken too,
+            and are matched by their labels. For a model with sensors, it may be a dictionary of
+            their logs: arrays of equal steps, or frames and series that each have their own times.
         inputs: `(steps,)` or `(steps, p)` if shared, `(runs, steps, p)` if per run, or a
             dictionary of such arrays. `inputs[k]` goes to h at step k and to f from k to k + 1.
+            Beside logs with their own times, an input may have its own too, and is held between.
         times: `(steps,)` or `(runs, steps)`, passed as `t`. Without them `t` is the step's number.
             Durations become seconds, and dates the seconds since the first.
         save: the fields of `Result` to keep. The status is always kept.
@@ -176,7 +185,11 @@ def run(
     1.0
     """
     # The checks of times, lengths and a batch's gaps look at the numbers, so are never skipped.
-    is_plain = times is None and lengths is None and getattr(ys, "ndim", 3) < 3
+    is_plain = (
+        times is None
+        and lengths is None
+        and isinstance(ys, (np.ndarray, jax.Array))
+        and ys.ndim < 3
+    )
     work = _run_again if is_plain else _run
-    result = work(filter, prior, ys, inputs, times, as_save(save), lengths, plan)
-    return Result.labelled(result, ys, times)  # Equinox is slow to bind a method
+    return work(filter, prior, ys, inputs, times, as_save(save), lengths, plan)

@@ -27,6 +27,12 @@ class HostArray(np.ndarray):
             raise AttributeError(name)
         return getattr(jnp.asarray(self), name)
 
+    def __getitem__(self, index: Any) -> Any:
+        try:
+            return super().__getitem__(index)
+        except jax.errors.TracerArrayConversionError:
+            return jnp.asarray(self)[index]
+
     def block_until_ready(self) -> "HostArray":
         return self
 

@@ -26,6 +26,7 @@ from jaxekf.core.covariance import Full
 from jaxekf.core.gaussian import Gaussian, check_prior
 from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.core.models.model import BaseModel
+from jaxekf.core.models.stationary import Stationary
 from jaxekf.core.modules import changed
 from jaxekf.core.spaces.base import FLAT, Space
 from jaxekf.core.status import Fault, Status
@@ -121,16 +122,13 @@ class Estimator(eqx.Module):
         Only the shapes of the state `x` and of one step's input are read.
         """
 
-        def is_model(part: Any) -> bool:
-            return isinstance(part, BaseModel)
-
         def size(part: Any) -> Any:
-            return part.sized(x, u, t) if is_model(part) else part
+            return part.sized(x, u, t) if _is_model(part) else part
 
-        parts = jax.tree.leaves(self, is_leaf=is_model)
-        if not any(is_model(part) and part.sensors for part in parts):
+        parts = jax.tree.leaves(self, is_leaf=_is_model)
+        if not any(_is_model(part) and part.sensors for part in parts):
             return self
-        return jax.tree.map(size, self, is_leaf=is_model)
+        return jax.tree.map(size, self, is_leaf=_is_model)
 
     def quick(self) -> Self:
         """A faster version, or itself. Its runs that end in `PRECISION_LOST` must be made again."""
@@ -177,6 +175,21 @@ class Estimator(eqx.Module):
 
 def model_of(estimator: Estimator) -> BaseModel | None:
     return estimator.model if isinstance(estimator.model, BaseModel) else None
+
+
+def _is_model(part: Any) -> bool:
+    return isinstance(part, BaseModel)
+
+
+def only_model(estimator: Estimator) -> BaseModel:
+    """The model that a `Stationary` prior follows."""
+    models = [*filter(_is_model, jax.tree.leaves(estimator, is_leaf=_is_model))]
+    if len(models) != 1:
+        raise TypeError(
+            f"a Stationary prior follows one model, but this {type(estimator).__name__} has "
+            f"{len(models)}. Choose one with Stationary(mean).of(model)"
+        )
+    return models[0]
 
 
 def space_of(estimator: Estimator) -> Space:
@@ -303,10 +316,13 @@ def check_estimator(estimator: Any, name: str = "filter") -> None:
 
 
 def _checked_start(estimator: BuiltIn, prior: Gaussian, u: Any) -> tuple[Gaussian, Any]:
-    check_prior(prior, one_run=True)
+    check_prior(prior, one_run=True, may_need_model=True)
     estimator.check_sizes(len(prior.mean), None)
     warn_if_narrowed(prior)
-    return checked_prior(estimator, prior), as_inputs("u", u)
+    u = as_inputs("u", u)
+    if isinstance(prior, Stationary):
+        prior = prior.of(only_model(estimator), u)
+    return checked_prior(estimator, prior), u
 
 
 def _init(estimator: BuiltIn, _: None, prior: Gaussian, u: Any) -> tuple[Any]:

@@ -1,5 +1,6 @@
 """Pictures, with Matplotlib. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+from jaxekf.plots.forecast import forecast
 from jaxekf.plots.modes import modes
 from jaxekf.plots.runs import error, estimate
 from jaxekf.plots.stability import error_bound, stability_map
@@ -13,6 +14,7 @@ __all__ = [
     "estimate",
     "fading",
     "failure",
+    "forecast",
     "metric",
     "modes",
     "nees",

@@ -66,6 +66,7 @@ def test_scan_vmap_and_grad():
     expected = jx.run(EKF, STANDARD, ys).mean
     close(jax.lax.scan(EKF.step, EKF.init(STANDARD), ys)[1].mean, expected)
     state = EKF.init(STANDARD)
+    close(jax.vmap(lambda i: state.cov[i])(jnp.array([0])), [[1]])
     close(jax.vmap(lambda y: EKF.step(state, y)[1].mean)(ys)[:, 0], ys / 2)
 
     def last(R):

@@ -59,8 +59,7 @@ def as_times(name: str, value: Any) -> Any:
     """Numbers, durations in seconds, or dates in seconds since the first. Nothing is narrowed."""
     if is_traced(value) or isinstance(value, (jax.Array, int, float)):
         return as_array(name, value)
-    if (columns := frames.columns_of(value)) is not None and len(columns) == 1:
-        value = columns[0][1]
+    value = frames.lone_column(value)
     try:
         if frames.are_times(value):
             return frames.in_seconds(name, value)

@@ -1,0 +1,1 @@
+"""Bring labelled data into the rows that a filter steps through."""

@@ -1,0 +1,360 @@
+"""A filter that holds its own state and clock, for readings that come late or out of order."""
+
+import inspect
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from operator import attrgetter
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxekf.core.arguments.arrays import as_floats, cast, warn_if_narrowed, working_dtype
+from jaxekf.core.covariance import Factored
+from jaxekf.core.gaussian import Belief, Gaussian, check_prior
+from jaxekf.core.models.continuous import ContinuousModel
+from jaxekf.core.models.stationary import Stationary
+from jaxekf.core.modules import changed
+from jaxekf.core.status import Fault
+from jaxekf.drivers.data.clock import Clock, as_seconds
+from jaxekf.drivers.dataset import Resumed
+from jaxekf.drivers.smooth import smooth
+from jaxekf.engine import map_runs
+from jaxekf.engine.stepper import Stepper
+from jaxekf.filters.base import check_filter
+from jaxekf.filters.estimator import (
+    Estimator,
+    as_inputs,
+    check_estimator,
+    checked_prior,
+    model_of,
+    only_model,
+)
+from jaxekf.filters.record import StepInfo
+
+# Of a discrete model between two readings. So many take about a second.
+_MOST_EMPTY_STEPS = 100_000
+_FEWEST_SMOOTHED = 16
+_TIME = attrgetter("time")
+
+
+@dataclass(slots=True)
+class _Row:
+    """One step, as `run` would have it. A row that is in the history is never changed."""
+
+    time: float
+    y: np.ndarray
+    new_input: Any  # None if the last one is held
+    u: Any = None
+    state: Any = None  # before the step
+    info: Any = None
+
+
+class _Setup(eqx.Module):
+    """What is known once the first input shows the sizes."""
+
+    estimator: Estimator
+    prior: Gaussian
+    size: int = eqx.field(static=True)  # of a whole measurement
+
+
+def _start(setup: _Setup, u: Any) -> Any:
+    setup, u = cast((setup, u), working_dtype(setup.prior))
+    return setup.estimator.start(setup.prior, u)
+
+
+def _advance(setup: _Setup, state: Any, y: Any, u: Any, t: Any, dt: Any) -> tuple[Any, ...]:
+    estimator, y, u, t, dt = cast((setup.estimator, y, u, t, dt), working_dtype(setup.prior))
+    following, report = estimator.advance(state, y, u, t, dt)
+    return following, report.info(), report.status.code
+
+
+def _not_traced(*_: Any) -> Any:
+    raise TypeError("Live holds state, so it cannot be traced or run without jit. Use step or run")
+
+
+_ADVANCE = Stepper(_advance, lambda _, *args: args, _not_traced)
+
+
+def _as_reading(name: str, value: Any, size: int | None) -> np.ndarray:
+    is_plain = type(value) in (float, np.ndarray) or (
+        type(value) is list and {*map(type, value)} == {float}
+    )
+    is_plain = is_plain and getattr(value, "dtype", float) == float  # noqa: E721
+    reading = np.array(value if is_plain else as_floats(name, value), float, ndmin=1)
+    if reading.ndim > 1 or size not in (None, len(reading)):
+        raise ValueError(f"{name} has shape {reading.shape}; expected ({size or 'm'},)")
+    return reading
+
+
+def _copied_input(u: Any) -> Any:
+    if type(u) is np.ndarray and u.dtype.kind == "f":
+        return u.copy()
+    return jax.tree.map(np.array, as_inputs("u", u))
+
+
+class Live:
+    """A filter that takes readings as they arrive, and gives the state at any time.
+
+    Its results are those of `run` on all readings so far, in the order of their times. A late
+    reading repeats the steps since its time. A call that raises an error changes nothing.
+
+    Args:
+        filter: any estimator.
+        prior: the state at the time `t`.
+        t: a number or a date. With a date, all times are dates, and the model gets the seconds
+            since this one.
+        history: how late a reading may be, behind the newest. Memory is in proportion to it.
+        dt: the time that one step of a discrete model takes; by default 1. A step without a
+            reading only predicts.
+
+    Attributes:
+        too_late: how many readings were refused as older than the history.
+
+    >>> from jaxekf import EKF, ContinuousModel
+    >>> walk = ContinuousModel(lambda x, u, t: 0 * x, lambda x, u, t: x, Q=1, R=1)
+    >>> live = Live(EKF(walk), Gaussian(0, 1), history=2)
+    >>> for t in (0, 2, 3, 1):
+    ...     info = live.update(t, t)
+    >>> round(float(live.at(3).mean[0]), 3)
+    2.412
+    """
+
+    def __init__(
+        self, filter: Estimator, prior: Gaussian, *, t: Any = 0, history: Any = 0, dt: Any = None
+    ) -> None:
+        check_estimator(filter)
+        check_prior(prior, one_run=True, may_need_model=True)
+        filter.check_sizes(len(prior.mean), None)
+        warn_if_narrowed(prior)
+        self._filter, self._prior, model = filter, checked_prior(filter, prior), model_of(filter)
+        self.history, self.too_late = as_seconds("history", history), 0
+        if self.history < 0:
+            raise ValueError(f"history must not be negative; got {history}")
+        takes_dt = model is None and "dt" in inspect.signature(filter.step).parameters
+        is_continuous = isinstance(model, ContinuousModel) or (takes_dt and dt is None)
+        if is_continuous and dt is not None:
+            raise ValueError("dt is for a discrete model; a ContinuousModel follows the times")
+        period = None if is_continuous else 1.0 if dt is None else as_seconds("dt", dt)
+        if period is not None and not 0 < period < math.inf:
+            raise ValueError(f"dt must be positive; got {dt}")
+        self._clock = Clock(t, period)
+        self._counts_steps = period == 1 and self._clock.start == 0 and not takes_dt
+        self._sensors = None if model is None else model.sensors
+        self._first_input_time = math.inf
+        self._rows: list[_Row] = []
+        self._setup: Any = None
+        self._slices: dict[str, slice] = {}
+        self._empty = np.zeros(0)
+
+    @property
+    def time(self) -> float:
+        """Of the newest reading, as the model sees it."""
+        return self._rows[-1].time if self._rows else self._clock.start
+
+    def update(self, y: Any, t: Any, u: Any = None) -> StepInfo:
+        """Take in a reading of the time `t`, and report on its step.
+
+        A reading that is too late, or that would make the filter fail, raises a `ValueError`.
+
+        Args:
+            y: a whole measurement, a dictionary of some sensors' readings, or None.
+            u: the input from `t` on, held until the next. The earliest also counts before its time.
+        """
+        time = self._within_history(t, counted=True)
+        u = u if u is None else _copied_input(u)
+        rows = self._rows or self._opening(y, u)
+        stop = bisect_right(rows, time, key=_TIME) if time < rows[-1].time else len(rows)
+        row = _Row(time, self._as_measurement(y), u)
+        if rows[stop - 1].time < time:
+            first, tail, place = stop, [row, *rows[stop:]], stop
+        else:
+            first = bisect_left(rows, time, key=_TIME)
+            joined, place = self._joined(rows[first:stop], row)
+            tail, place = joined + rows[stop:], first + place
+        is_earliest = u is not None and time <= self._first_input_time
+        if is_earliest:
+            first, tail = 0, rows[:first] + tail
+        rows[first:] = self._replayed(rows, first, tail, u if is_earliest else None)
+
+        self._rows, info = rows, rows[place].info
+        self._first_input_time = time if is_earliest else self._first_input_time
+        # A reading at the very edge of the history needs the steps at its time, or the one before.
+        oldest = bisect_left(rows, self._oldest_allowed(), key=_TIME) - 1
+        del rows[: max(oldest, 0)]
+        return info
+
+    def at(self, t: Any = None) -> Gaussian:
+        """The state at this time, from the readings up to it. By default, at the newest."""
+        time = self.time if t is None else self._within_history(t)
+        rows = self._rows or self._replayed(opening := self._opening(None, None), 0, opening, None)
+        row = rows[-1] if time >= rows[-1].time else rows[bisect_right(rows, time, key=_TIME) - 1]
+        info = row.info
+        if row.time < time:
+            info = self._step(self._predicted(row, time), self._empty, row.u, time, 0.0)[1]
+        return self._gaussian(info.mean, info.cov)
+
+    def smoothed(self, t: Any) -> Gaussian:
+        """The state at a time within the history, from all readings. `smooth`'s limits apply."""
+        check_filter(self._filter, "the filter to smooth with")
+        time, rows = self._within_history(t), self._rows
+        if not rows or time >= rows[-1].time:
+            return self.at(t)
+        rows = rows[bisect_right(rows, time, key=_TIME) - 1 :]
+        if rows[0].time < time:
+            rows.insert(1, _Row(time, self._empty, None, rows[0].u))
+        steps = [step for pair in pairwise(rows) for step in self._steps(*pair)]
+        steps, state = [*steps, rows[-1]], rows[0].state
+        if getattr(self._filter, "covariance", None) == "full":
+            state = changed(state, belief=Belief(state.mean, Factored.of(state.belief.spread)))
+        # A power of two, so that few lengths are ever compiled.
+        count = len(steps)
+        steps += steps[-1:] * (max(1 << (count - 1).bit_length(), _FEWEST_SMOOTHED) - count)
+        times = np.array([step.time for step in steps])
+        result = smooth(
+            self._setup.estimator,
+            Resumed(self._setup.prior, state),
+            np.array([step.y for step in steps], working_dtype(self._prior)),
+            jax.tree.map(lambda *us: np.stack(us), *(step.u for step in steps)),
+            None if self._counts_steps else times,
+            ("mean", "cov"),
+            lengths=count,
+        )
+        result.status.raise_if_failed()
+        place = np.abs(times - time).argmin()
+        return self._gaussian(np.asarray(result.mean)[place], np.asarray(result.cov)[place])
+
+    def _gaussian(self, mean: Any, cov: Any) -> Gaussian:
+        """Without the constructor's checks, which take as long as ten steps."""
+        cov = np.full(self._prior.cov.shape, np.nan) if cov is None else cov
+        is_diffuse = self._is_diffuse and bool(np.isinf(cov).any())
+        gaussian = object.__new__(Gaussian)
+        object.__getattribute__(gaussian, "__dict__").update(
+            mean=mean, cov=cov, is_diffuse=is_diffuse
+        )
+        return gaussian
+
+    def _oldest_allowed(self) -> float:
+        newest = self.time
+        return max(newest - self.history - 4 * math.ulp(newest), self._clock.start)
+
+    def _within_history(self, t: Any, counted: bool = False) -> float:
+        time = self._clock.read(t)
+        if time >= self.time or time >= self._oldest_allowed():
+            return time
+        self.too_late += counted
+        if time < self._clock.start:
+            raise ValueError(f"t = {t} is before the time of the prior")
+        raise ValueError(
+            f"t = {t} is too late: it is {self.time - time:g} behind the newest reading, and "
+            f"history is {self.history:g}"
+        )
+
+    def _opening(self, y: Any, u: Any) -> list[_Row]:
+        """The empty step at the prior's time. Until a reading is accepted, it is made anew."""
+        prior, filter = self._prior, self._filter.sized(self._prior.mean, u)
+        if isinstance(prior, Stationary):
+            prior = prior.of(only_model(filter), u, None if self._counts_steps else self.time)
+        if (model := model_of(filter)) is not None:
+            t = jnp.asarray(0 if self._counts_steps else self.time)
+            size = len(jax.eval_shape(model.output, prior.mean, u, t))
+            is_own = getattr(filter, "likelihood", None) is not None and not model.sensors
+            size = len(_as_reading("y", y, None)) if is_own and y is not None else size
+            self._slices = model.sensors.slices if model.sensors else {}
+        elif y is None or isinstance(y, Mapping):
+            raise ValueError("an estimator without a model needs a whole measurement first")
+        else:
+            size = len(_as_reading("y", y, None))
+        self._setup, self._empty = _Setup(filter, prior, size), np.full(size, np.nan)
+        self._is_diffuse = prior.is_diffuse
+        state = map_runs(_start, self._setup, u, runs=None)
+        row = _Row(self._clock.start, self._empty, None, u, state)
+        return [row]
+
+    def _as_measurement(self, y: Any) -> np.ndarray:
+        if y is None:
+            return self._empty
+        if self._sensors is not None and hasattr(y, "iloc") and {*y.index} <= {*self._slices}:
+            y = dict(y.items())
+        if type(y) is not dict and (type(y) in (list, np.ndarray) or not isinstance(y, Mapping)):
+            return _as_reading("y", y, len(self._empty))
+        if self._sensors is None:
+            raise TypeError("y is a dictionary, which needs a model with a dictionary of Sensors")
+        whole = self._empty.copy()
+        for name, reading in y.items():
+            if (place := self._slices.get(name)) is None:
+                self._sensors.check_names("y", [name])
+            elif reading is not None:
+                whole[place] = _as_reading(f"y[{name!r}]", reading, place.stop - place.start)
+        return whole
+
+    def _joined(self, rows: list[_Row], new: _Row) -> tuple[list[_Row], int]:
+        """The steps of one time with this reading in the first that has room, and its place."""
+        rows, present = [_Row(r.time, r.y, r.new_input) for r in rows], new.y == new.y
+        rows[0].new_input = rows[0].new_input if new.new_input is None else new.new_input
+        for place, row in enumerate(rows):
+            if np.isnan(row.y[present]).all():
+                row.y = np.where(present, new.y, row.y)
+                return rows, place
+        if self._clock.period is not None:
+            raise ValueError(
+                f"the step at t = {new.time:g} has such a reading already, and a discrete model "
+                "cannot take two at one time"
+            )
+        return [*rows, _Row(new.time, new.y, None)], len(rows)
+
+    def _step(self, state: Any, y: np.ndarray, u: Any, time: float, dt: float) -> tuple[Any, Any]:
+        clock = (None, None) if self._counts_steps else (time, dt)
+        following, info, fault = _ADVANCE(self._setup, state, (y, u, *clock))
+        if fault:
+            raise ValueError(
+                f"the filter fails at t = {time:g}, so nothing was changed: "
+                f"{Fault(int(fault)).message}"
+            )
+        return following, info
+
+    def _steps(self, row: _Row, until: _Row) -> list[_Row]:
+        """The row, and the empty steps of a discrete model before the next."""
+        if (period := self._clock.period) is None:
+            return [row]
+        if (count := round((until.time - row.time) / period)) > _MOST_EMPTY_STEPS:
+            raise ValueError(
+                f"t = {until.time:g} is {count:,} steps after the reading before it, and at most "
+                f"{_MOST_EMPTY_STEPS:,} may pass. Give the start as t= and a step's length as dt="
+            )
+        return [
+            row,
+            *(_Row(row.time + k * period, self._empty, None, row.u) for k in range(1, count)),
+        ]
+
+    def _predicted(self, row: _Row, time: float) -> Any:
+        """The state before a step at this time, if this row is the last before it."""
+        period = self._clock.period
+        if period is None or time - row.time < 1.5 * period:
+            return self._step(row.state, row.y, row.u, row.time, time - row.time)[0]
+        state = row.state
+        for step in self._steps(row, _Row(time, self._empty, None)):
+            state = self._step(state, step.y, step.u, step.time, period)[0]
+        return state
+
+    def _replayed(self, rows: list[_Row], first: int, tail: list[_Row], u: Any) -> list[_Row]:
+        """New rows for those from `first` on. `u` is the input before any is given."""
+        replayed: list[_Row] = []
+        last = rows[first - 1] if first else None
+        for row in tail:
+            if last is None or (
+                not replayed and first < len(rows) and rows[first].time == row.time
+            ):
+                state = rows[first].state
+            else:
+                state = self._predicted(last, row.time)
+            held = last.u if last else rows[0].u if u is None else u
+            held = held if row.new_input is None else row.new_input
+            info = self._step(state, row.y, held, row.time, self._clock.period or 0.0)[1]
+            replayed.append(last := _Row(row.time, row.y, row.new_input, held, state, info))
+        return replayed

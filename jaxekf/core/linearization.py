@@ -1,7 +1,7 @@
 """A function's linear approximation about a point."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Matrix, StateVector, Vector
-from jaxekf.core.covariance import Covariance, Diagonal, Full
+from jaxekf.core.covariance import Covariance, Diagonal, Full, through
 from jaxekf.core.spaces import Space
 from jaxekf.core.spaces.base import FLAT
 from jaxekf.core.status import Fault
@@ -41,6 +41,8 @@ class Linearization:
     scatter: tuple[Covariance, ...] = ()  # what a straight line leaves unexplained
     checks: tuple[tuple[Flag, Fault], ...] = ()
     may_subtract: bool = False  # whether the scatter can have a negative weight
+    # If so, the operator and the noises are of steps at another point, where this takes them.
+    carrier: Matrix | None = None
 
     @property
     def jacobian(self) -> Matrix:
@@ -51,6 +53,22 @@ class Linearization:
     @property
     def noises(self) -> tuple[Covariance, ...]:
         return self.noise, *self.scatter
+
+    def carried(self, carrier: Matrix) -> "Linearization":
+        """In steps at the point to which `noise` belongs."""
+        scatter = tuple(through(carrier, part) for part in self.scatter)
+        return replace(self, operator=carrier @ self.jacobian, scatter=scatter, carrier=carrier)
+
+    def rows(self, chosen: slice) -> "Linearization":
+        """The slope and the noises of some components alone."""
+
+        def cut(noise: Covariance) -> Covariance:
+            if isinstance(noise, Diagonal):
+                return Diagonal(noise.entries[chosen])
+            return Full(noise.matrix[chosen, chosen])
+
+        scatter = tuple(map(cut, self.scatter))
+        return replace(self, operator=self.jacobian[chosen], noise=cut(self.noise), scatter=scatter)
 
     def is_indefinite(self, scale: Vector, kept: Any = None) -> Flag:
         """Whether the scatter takes more than the noise gives, beside the variances `scale`."""

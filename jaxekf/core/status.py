@@ -37,6 +37,7 @@ class Fault(enum.IntEnum):
     UNDEFINED_MEASUREMENT = 17
     UNEVEN_STEPS = 18
     WRONG_INTERVAL = 19
+    UNDETERMINED = 20
 
     @property
     def message(self) -> str:
@@ -110,6 +111,10 @@ _MESSAGES = {
     Fault.WRONG_INTERVAL: (
         "t is not the time that the last step predicted for. Pass each step the time until the "
         "next as dt=, or use Live"
+    ),
+    Fault.UNDETERMINED: (
+        "no measurement determines a state whose prior is diffuse, so it cannot be smoothed. Give "
+        "it a finite variance"
     ),
 }
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Mask, Matrix, Scalar, StateVector, Vector
-from jaxekf.core.covariance import Carried, Covariance, Diagonal, Full
-from jaxekf.core.linalg import among
+from jaxekf.core.covariance import Carried, Covariance, Diagonal, Full, finite_part
+from jaxekf.core.covariance.stretched import restricted_factors
 from jaxekf.core.linearization import Linearization
 from jaxekf.core.status import Fault
 
@@ -27,6 +27,8 @@ class Update(NamedTuple):
     log_likelihood: Scalar
     whitened: Vector
     checks: tuple[tuple[Flag, Fault], ...]
+    variances: Vector  # of each component's innovation, given those before it
+    noises: Vector  # what R adds to these
 
 
 def usable_rows(output: Linearization, observed: Mask) -> Matrix:
@@ -40,32 +42,34 @@ def total_noise(output: Linearization) -> Covariance:
 
 
 def update(spread: Carried, output: Linearization, innovation: Vector, observed: Mask) -> Update:
-    rows, noise = usable_rows(output, observed), total_noise(output)
-    innovation = jnp.where(observed, innovation, 0)
-    if isinstance(noise, Diagonal):
-        noises = jnp.where(observed, noise.entries, 1)
+    rows, innovation = usable_rows(output, observed), jnp.where(observed, innovation, 0)
+    if isinstance(output.noise, Diagonal) and not output.scatter:
+        noises = jnp.where(observed, output.noise.entries, 1)
     else:
-        lower, noises, _ = linalg.ldl(among(observed, noise.matrix))
+        lower, noises = restricted_factors(output.noise, observed, *output.scatter)
         rows, innovation = (linalg.solve_unit_lower(lower, part) for part in (rows, innovation))
-    variances = spread.variances
+    variances = finite_part(spread).variances
 
     def absorb(carry: Any, component: Any) -> tuple[Any, Any]:
         (shift, spread), (row, residual, noise, used) = carry, component
         residual = residual - row @ shift
         seen = spread.observe(row, noise, used)
-        total = jnp.where(used, seen.variance + noise, 1)
+        # A component that is spent on an unknown direction has nothing to be compared with.
+        scored = used if seen.spent is None else used & ~seen.spent
+        total = jnp.where(scored, seen.variance + noise, 1)
         found = {Fault.NONFINITE_OUTPUT: ~jnp.isfinite(residual), Fault.PRECISION_LOST: seen.lost}
         if not spread.screens:  # which raises its alarm for these too
             swamped = total <= linalg.rounding(row) * (row * row) @ variances
             found[Fault.NONFINITE_OUTPUT] |= ~jnp.isfinite(row).all()
-            found[Fault.SINGULAR_INNOVATION] = (noise <= 0) & swamped
+            found[Fault.SINGULAR_INNOVATION] = (noise <= 0) & swamped & scored
             found[Fault.OUT_OF_RANGE] = ~jnp.isfinite(total)
-        whitened = jnp.where(used, residual / jnp.sqrt(jnp.where(total > 0, total, 1)), jnp.nan)
-        nis = residual * linalg.divided(residual, total, used & (total > 0))
+        whitened = jnp.where(scored, residual / jnp.sqrt(jnp.where(total > 0, total, 1)), jnp.nan)
+        nis = residual * linalg.divided(residual, total, scored & (total > 0))
         found = {fault: used & failed for fault, failed in found.items()}
-        return (shift + seen.gain * residual, seen.after), ((nis, jnp.log(total), whitened), found)
+        scores = nis, jnp.log(total), whitened, total, scored
+        return (shift + seen.gain * residual, seen.after), (scores, found)
 
-    (shift, after), ((nis, log_variances, whitened), found) = linalg.over_rows(
+    (shift, after), ((nis, log_variances, whitened, totals, scored), found) = linalg.over_rows(
         absorb,
         (jnp.zeros_like(variances), spread),
         (rows, innovation, noises, observed),
@@ -76,6 +80,6 @@ def update(spread: Carried, output: Linearization, innovation: Vector, observed:
         *((failed.any(), fault) for fault, failed in found.items()),
         (lost, Fault.PRECISION_LOST),
     )
-    dof = observed.astype(shift.dtype).sum()
+    dof = scored.astype(shift.dtype).sum()
     log_likelihood = -(nis.sum() + log_variances.sum() + dof * math.log(math.tau)) / 2
-    return Update(shift, after, nis.sum(), dof, log_likelihood, whitened, checks)
+    return Update(shift, after, nis.sum(), dof, log_likelihood, whitened, checks, totals, noises)

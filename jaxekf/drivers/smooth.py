@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxekf.core import linalg, smoother
+from jaxekf.core import diffuse_smoother, linalg, smoother
 from jaxekf.core.aliases import Flag, StateMatrix, StateVector
-from jaxekf.core.covariance import combined, through
+from jaxekf.core.covariance import Diffuse, combined, finite_part, through
 from jaxekf.core.gaussian import Belief, Gaussian, moved
 from jaxekf.core.status import Fault
 from jaxekf.core.tracing.gradients import constant_unless
@@ -45,30 +45,49 @@ class _Kernel(NamedTuple):
     A: StateMatrix
     noise: StateVector  # the variances that the prediction adds
     spoilt: Any  # by a negative weight
+    # Whether the estimate is still diffuse, and whether the prediction forgets some of that.
+    unknown: Any = False
+    forgets: Any = False
 
 
 def _kernel(record: Record) -> _Kernel:
     before, filtered, transition = record.measured, record.final.belief, record.final.transition
+    start, end = finite_part(before.belief.spread), finite_part(filtered.spread)
     taken_in, change = smoother.tracked_update(
-        before.belief.spread, before.output, before.innovation, before.observed
+        start, before.output, before.innovation, before.observed
     )
     lower, pivots = taken_in.spread.factors()
-    space, basis = before.model.states, filtered.spread.factors()[0]
+    if isinstance(before.belief.spread, Diffuse):
+        factors = finite_part(before.update.spread).factors()
+        exact = diffuse_smoother.update_change(start.factors()[0], before.update.shift, factors[0])
+        change, (lower, pivots) = choose(
+            before.belief.spread.is_infinite, (exact, factors), (change, (lower, pivots))
+        )
+    space, basis = before.model.states, end.factors()[0]
     if not space.is_flat:  # the filter has moved its factors, and then made them triangular anew
-        basis = space.transport(before.belief.mean, before.update.shift) @ lower
+        basis = space.carrier(before.belief.mean, before.update.shift) @ lower
     else:
-        pivots = filtered.spread.factors()[1]
-    return _Kernel(
+        pivots = end.factors()[1]
+    predicted, prediction = smoother.tracked_prediction(basis, pivots, transition)
+    kernel = _Kernel(
         filtered.mean,
         basis,
         pivots,
-        before.belief.spread.factors()[0],
+        start.factors()[0],
         change,
-        smoother.tracked_prediction(basis, pivots, transition)[1],
+        prediction,
         record.A,
         combined(*transition.noises).variances,
-        transition.is_indefinite(filtered.spread.mapped(transition.operator).variances),
+        transition.is_indefinite(end.mapped(transition.operator).variances),
     )
+    if not isinstance(spread := filtered.spread, Diffuse):
+        return kernel
+    updated = before.update.spread
+    assert isinstance(updated, Diffuse)
+    unknown = linalg.solve_unit_lower(lower, updated.directions)
+    ahead = Diffuse(predicted, spread.mapped(transition.operator).directions)
+    prediction, forgets = diffuse_smoother.prediction_change(prediction, unknown, ahead)
+    return kernel._replace(prediction=prediction, unknown=spread.is_infinite, forgets=forgets)
 
 
 def _is_too_wide(smoothed: Belief, kernel: _Kernel, later: StateVector) -> Flag:
@@ -99,6 +118,7 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
         smoothed = moved(model.states, kernel.mean, stepped.mean, stepped.spread)
         present, times = model.present(y), clock(model, index, *timeline[1:])
         now = Step(model, smoothed, smoothed, index, timeline.u, *times, y, present, present)
+        now = now.fail(jnp.where(is_last, kernel.unknown, kernel.forgets), Fault.UNDETERMINED)
         now = now.fail(kernel.spoilt & ~is_last, Fault.NEGATIVE_WEIGHT)
         now = now.fail(_is_too_wide(stepped, kernel, variances) & ~is_last, Fault.PRECISION_LOST)
         now = filter.estimate(now, [*states])

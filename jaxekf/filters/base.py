@@ -8,12 +8,24 @@ import jax.numpy as jnp
 
 from jaxekf.core.aliases import Flag, Mask, Matrix, Scalar, StateVector, Vector
 from jaxekf.core.arguments.arrays import one_of
-from jaxekf.core.covariance import Audited, Brisk, Carried, Factored, Full, Screened
+from jaxekf.core.covariance import (
+    Audited,
+    Brisk,
+    Carried,
+    Diffuse,
+    Factored,
+    Full,
+    Screened,
+    finite_part,
+)
 from jaxekf.core.gaussian import Belief, Gaussian, moved
+from jaxekf.core.linalg import among
 from jaxekf.core.linearization import Linearization
 from jaxekf.core.models import noise
 from jaxekf.core.models.model import BaseModel, check_model
 from jaxekf.core.modules import changed
+from jaxekf.core.spaces import Rotation
+from jaxekf.core.spaces.measured import to_measured
 from jaxekf.core.status import Fault, Status
 from jaxekf.filters.estimator import BuiltIn, clock, interval_checks
 from jaxekf.filters.inputs import Inputs
@@ -25,7 +37,7 @@ Form = Literal["auto", "full", "factored"]
 
 def _not_finite(belief: Belief) -> Flag:
     # A factor's pivots are cheaper than its variances, and go bad with them.
-    spread = belief.spread
+    spread = finite_part(belief.spread)
     sizes = spread.pivots if isinstance(spread, Factored) else spread.variances
     # The factor keeps the sum of a vague prior's variances from overflowing.
     return ~jnp.isfinite(belief.mean.sum() + sizes @ jnp.full_like(sizes, 2.0**-8))
@@ -38,12 +50,10 @@ class Halfway(NamedTuple):
     measured: Step  # just before the update
     step: Step
     states: list[Any]  # of the transforms
-    usable: Mask
 
-    @property
-    def log_likelihood_of_all(self) -> Scalar:
-        """Of all usable components, even those that a transform has rejected."""
-        return self.measured.replace(observed=self.usable).update.log_likelihood
+    def log_likelihood_of(self, components: Mask) -> Scalar:
+        """Also of those among them that a transform has rejected."""
+        return self.measured.replace(observed=components).update.log_likelihood
 
 
 class Filter(BuiltIn):
@@ -58,6 +68,8 @@ class Filter(BuiltIn):
     reads_density: ClassVar[bool] = False
     # Whether a step's estimate is made before its measurement.
     predicts: ClassVar[bool] = False
+    # Whether it is right while some variances are infinite.
+    takes_diffuse: ClassVar[bool] = False
 
     def __init__(self, model: BaseModel, *transforms: Transform, covariance: Form = "auto") -> None:
         check_model(model)
@@ -88,7 +100,15 @@ class Filter(BuiltIn):
     def start(self, prior: Gaussian, u: Any, key: Any = None) -> FilterState:
         x, model, index = prior.mean, self.model, jnp.asarray(0)
         form, given = self._form(x.dtype), Full.symmetrised(prior.cov)
-        valid = given.is_valid() & model.constant_noises_are_valid(x)
+        parts: tuple[Filter | Transform, ...] = (self, *self.transforms)
+        for part in parts:
+            if not part.takes_diffuse:
+                refuse_diffuse(prior, type(part).__name__)
+        form = Diffuse if prior.is_diffuse else form
+        finite = (
+            Full(among(given.variances != jnp.inf, given.matrix)) if prior.is_diffuse else given
+        )
+        valid = finite.is_valid() & model.constant_noises_are_valid(x)
 
         def count_measurements() -> int:
             return noise.stated_size(model.R) or model.measurement_dim(model.output(x, u, index))
@@ -117,10 +137,9 @@ class Filter(BuiltIn):
         step = step.fail(jnp.isinf(y).any(), Fault.INFINITE_MEASUREMENT)
         step = step.fail(_not_finite(belief), Fault.NONFINITE_STATE)
         measured, step = self._correct(step, states)
-        usable = self._usable(measured)
-        bad_input = (inputs.spoil(usable) | ~jnp.isfinite(t), Fault.NONFINITE_INPUT)
+        bad_input = (inputs.spoil(measured.usable) | ~jnp.isfinite(t), Fault.NONFINITE_INPUT)
         step = step.replace(checks=(bad_input, *step.checks))
-        return Halfway(state.status, measured, step, states, usable)
+        return Halfway(state.status, measured, step, states)
 
     def move_on(self, half: Halfway, belief: Belief | None = None) -> tuple[FilterState, Record]:
         """The second half: the prediction, from another belief if one is given."""
@@ -145,37 +164,71 @@ class Filter(BuiltIn):
     def _output_about(self, step: Step, x: StateVector, elapsed: Any = None) -> Linearization:
         t = step.t if elapsed is None else step.t + elapsed
         output = self.model.linearize_output(x, step.u, t, step.filled)
-        scale = step.noise_scale
-        return output if scale is None else replace(output, noise=output.noise.scaled(scale))
+        for change in step.noise_changes:
+            output = replace(output, noise=change(output.noise))
+        return output
+
+    def _at_measured(self, step: Step, output: Linearization) -> Linearization:
+        """A measured rotation's R is of steps at the measured point, so h's slope goes there."""
+        model = self.model
+        if model.outputs.is_flat or self._turning_keeps_noise():
+            return output
+        residual = model.residual(step.y, output.value)
+        residual = jnp.where(noise.is_finite(output.noise), residual, 0)
+        return output.carried(
+            to_measured(model.outputs, model.states, output.jacobian, output.value, residual)
+        )
+
+    def _turning_keeps_noise(self) -> bool:
+        """Whether R is the same in all directions, and would only be turned."""
+        model = self.model
+        pieces = [piece for piece, *_ in model.states.pieces() if not piece.is_flat]
+        return (
+            getattr(model.R, "ndim", None) == 0
+            and not any(transform.changes_noise for transform in self.transforms)
+            and bool(pieces)
+            and all(
+                isinstance(space, Rotation) and space.rule != "derivative"
+                for space in (model.outputs, *pieces)
+            )
+        )
 
     def _linearize_output(self, step: Step) -> Linearization:
         return self._output_about(step, step.belief.mean)
 
     def _linearize_transition(self, step: Step) -> Linearization:
-        return self.model.linearize_transition(step.belief, step.filled, step.t, step.dt)
+        belief = Belief(step.belief.mean, finite_part(step.belief.spread))
+        return self.model.linearize_transition(belief, step.filled, step.t, step.dt)
 
     def _usable(self, step: Step) -> Mask:
         """The components that are present, and whose variance is not infinite."""
-        if self.screened and not noise.varies(self.model.R):
+        if step.belief.spread.screens and not noise.varies(self.model.R):
             return step.present  # it costs nothing to leave this rare case to the alarm
         return step.present & noise.is_finite(step.output.noise)
 
     def _measure(self, step: Step, states: list[Any]) -> Step:
         """Linearise h and call the `before_update` hooks."""
-        step = step.replace(output=self._linearize_output(step))
+        step = step.replace(output=self._at_measured(step, self._linearize_output(step)))
         self.model.residual(step.y, step.output.value)  # which names a wrong shape
-        observed = step.observed & self._usable(step)
+        usable = self._usable(step)
+        observed = step.observed & usable
+        if not self.model.outputs.is_flat:
+            undefined = self.model.outputs.undefined(step.y) & noise.is_finite(step.output.noise)
+            step = step.fail(undefined.any(), Fault.UNDEFINED_MEASUREMENT)
         checks = noise.checks(self.model.R, noise.restricted(step.output.noise, observed))
-        step = step.replace(observed=observed, checks=step.checks + checks)
+        step = step.replace(observed=observed, usable=usable, checks=step.checks + checks)
         for i, transform in enumerate(self.transforms):
             before = step.belief
             states[i], step = transform.before_update(states[i], step)
             if step.belief is not before:
-                step = step.replace(output=self._linearize_output(step))
+                step = step.replace(output=self._at_measured(step, self._linearize_output(step)))
         return step
 
     def _update(self, step: Step) -> Step:
-        update = step.update
+        update, measured = step.update, step
+        for name in self.model.sensors or ():
+            alone = measured.update_by(name)
+            step = step.record(f"{name}.nis", alone.nis).record(f"{name}.dof", alone.dof)
         belief = moved(self.model.states, step.belief.mean, update.shift, update.spread)
         return step.replace(belief=belief, checks=step.checks + step.output.checks + update.checks)
 
@@ -197,10 +250,16 @@ class Filter(BuiltIn):
             return step, Belief(line.value, belief.spread.mapped(line.operator, *line.noises))
         shift, spread = line.operator @ step.away_from(line.point), belief.spread
         if not space.is_flat:  # A belongs to the point where it was taken
-            spread = spread.mapped(
-                space.transport(belief.mean, space.minus(line.point, belief.mean))
-            )
+            spread = spread.mapped(space.carrier_back(line.point, step.away_from(line.point)))
         return step, moved(space, line.value, shift, spread.mapped(line.operator, *line.noises))
+
+
+def refuse_diffuse(prior: Gaussian, name: str) -> None:
+    if prior.is_diffuse:
+        raise TypeError(
+            f"{name} cannot take a diffuse prior, as EKF and OneStepEKF can. Give a large variance "
+            "in place of infinity"
+        )
 
 
 def check_filter(filter: Any, name: str = "filter") -> None:

@@ -36,6 +36,7 @@ class EKF(Filter):
     """
 
     iterations: int = eqx.field(static=True)
+    takes_diffuse: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -52,12 +53,18 @@ class EKF(Filter):
 
         def about(shift: StateVector) -> Step:
             output = self._output_about(step, space.plus(mean, shift))
+            output = self._at_measured(step, output)
             if not space.is_flat:  # C must take steps at the mean, as P has them
-                output = replace(output, operator=output.jacobian @ space.transport(mean, shift))
+                output = replace(output, operator=output.jacobian @ space.carrier(mean, shift))
             return step.replace(output=output)
 
         def gauss_newton(shift: StateVector, _: None) -> tuple[StateVector, None]:
-            return about(shift).update.shift, None
+            better = about(shift).update.shift
+            if space.is_flat:
+                return better, None
+            # The correction is a step at the last point, which `plus` at the mean would bend.
+            correction = space.carried(mean, shift, better - shift)
+            return space.minus(space.plus(space.plus(mean, shift), correction), mean), None
 
         still = jnp.zeros_like(step.belief.spread.variances)
         return about(lax.scan(gauss_newton, still, length=self.iterations - 1)[0])
@@ -77,6 +84,7 @@ class OneStepEKF(Filter):
     """
 
     predicts: ClassVar[bool] = True
+    takes_diffuse: ClassVar[bool] = True
 
     def __init__(self, model: BaseModel, *transforms: Transform, covariance: Form = "auto") -> None:
         super().__init__(model, *transforms, covariance=covariance)

@@ -24,6 +24,7 @@ class SigmaPoints(NamedTuple):
     centre: Vector
     columns: Matrix
     reach: Vector
+    order: Matrix | None = None  # the permutation of the states that makes the columns triangular
 
     @classmethod
     def about(cls, space: Space, centre: Vector, columns: Matrix, squares: Vector) -> "SigmaPoints":
@@ -36,6 +37,12 @@ class SigmaPoints(NamedTuple):
     def offsets(self) -> Matrix:
         ahead = (self.columns * self.reach).T
         return jnp.concatenate([jnp.zeros_like(ahead[:1]), ahead, -ahead])
+
+    def per_state(self, slopes: Matrix, n: int) -> Matrix:
+        """The slopes along the first `n` states, from those along the first `n` columns."""
+        lower = self.columns[:n, :n] if self.order is None else self.order @ self.columns
+        ordered = linalg.solve_unit_upper(lower.T, slopes[:, :n].T).T
+        return ordered if self.order is None else ordered @ self.order
 
     def images(
         self, function: Callable[[Vector], Vector], target: Space, jacobian: Matrix
@@ -66,6 +73,19 @@ class SigmaPoints(NamedTuple):
         rest = jnp.where(near * far > 0, jnp.where(jnp.abs(near) < jnp.abs(far), near, far), 0)
         surprise = lax.stop_gradient(steps - by_angles - rest)
         return values[0], steps + (target.tidy(surprise) - surprise)
+
+
+def widest_turns_first(space: Space, variances: Vector) -> Matrix:
+    """The permutation that sorts a step's components by the variance of the turn that they make.
+
+    A point that adds a wide yaw to a small tilt has another tilt, from which a sensor of the tilt
+    would seem to see the yaw.
+    """
+    index = np.arange(len(variances))
+    turns = jax.vmap(space.turn)(jnp.eye(len(index), dtype=variances.dtype)) * variances
+    is_ahead = (turns > turns[:, None]) | ((turns == turns[:, None]) & (index < index[:, None]))
+    ranks = is_ahead.astype(variances.dtype).sum(1)
+    return (ranks == index[:, None].astype(variances.dtype)).astype(variances.dtype)
 
 
 def magnitudes(space: Space, x: Vector) -> Vector:

@@ -12,6 +12,7 @@ from jaxekf.core import linalg, spaces
 from jaxekf.core.aliases import Flag, Matrix, Vector
 from jaxekf.core.arguments.arrays import as_finite, as_setting, is_traced
 from jaxekf.core.covariance import Outer
+from jaxekf.core.gaussian import Belief
 from jaxekf.core.linearization import Linearization, linearize
 from jaxekf.core.models import noise
 from jaxekf.core.models.continuous import ContinuousModel
@@ -19,7 +20,7 @@ from jaxekf.core.models.model import BaseModel, Model
 from jaxekf.core.spaces import Space
 from jaxekf.core.status import Fault
 from jaxekf.filters.base import Filter, Form
-from jaxekf.filters.sigma_points import SigmaPoints, magnitudes
+from jaxekf.filters.sigma_points import SigmaPoints, magnitudes, widest_turns_first
 from jaxekf.transforms.base import Step, Transform
 
 
@@ -29,7 +30,8 @@ class UKF(Filter):
     It uses 2n + 1 scaled sigma points along the lower Cholesky factor, drawn afresh for h and
     for f. They give a straight line and a scatter about it, which take the place of the
     Jacobian, so every transform applies and `A` and `C` are that line's slopes. No point turns a
-    state that is an angle by more than 0.9π.
+    state that is an angle by more than 0.9π. In a space of rotations or poses the factor takes
+    the least certain turn first, so that no point mixes it with a well-known one.
 
     Args:
         alpha, beta, kappa: the points lie α√(n + κ) standard deviations out, so κ must exceed -n.
@@ -71,6 +73,14 @@ class UKF(Filter):
         squares = self.alpha**2 * (len(weights) + self.kappa) * weights
         return SigmaPoints.about(space, centre, columns, squares)
 
+    def _points_of(self, belief: Belief) -> SigmaPoints:
+        space = self.model.states
+        if space.is_flat:
+            return self._points(space, belief.mean, *belief.spread.factors())
+        order = widest_turns_first(space, belief.spread.variances)
+        lower, pivots = belief.spread.mapped(order).factors()
+        return self._points(space, belief.mean, order.T @ lower, pivots)._replace(order=order)
+
     def _regress(
         self, line: Linearization, points: SigmaPoints, target: Space, images: Any, jacobian: Matrix
     ) -> tuple[Linearization, Matrix]:
@@ -95,7 +105,7 @@ class UKF(Filter):
         last = last if self.may_subtract else jnp.where(last < 0, jnp.nan, last)
         columns = jnp.column_stack([bends - bends.mean(1, keepdims=True), shift])
         scatter = Outer(columns, jnp.append(jnp.full_like(points.reach, 1 / spread), last))
-        per_state = linalg.solve_unit_upper(points.columns[:n, :n].T, slopes[:, :n].T).T
+        per_state = points.per_state(slopes, n)
         fitted = replace(
             line,
             value=target.plus(middle, shift),
@@ -107,7 +117,7 @@ class UKF(Filter):
 
     def _linearize_output(self, step: Step) -> Linearization:
         model, line, belief = self.model, super()._linearize_output(step), step.belief
-        points = self._points(model.states, belief.mean, *belief.spread.factors())
+        points = self._points_of(belief)
         jacobian = _finite(line.jacobian)
         images = points.images(
             lambda x: model.output(x, step.filled, step.t), model.outputs, jacobian
@@ -125,7 +135,7 @@ class UKF(Filter):
         if isinstance(model, Model) and not model.additive:
             line = self._with_noise_points(model, line, step)
         else:
-            points = self._points(model.states, x, *spread.factors())
+            points = self._points_of(step.belief)
             jacobian = _finite(line.jacobian)
             if isinstance(model, ContinuousModel):
                 variances = spread.mapped(line.operator, line.noise).variances

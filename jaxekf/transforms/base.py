@@ -9,12 +9,13 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from jaxekf.core.aliases import Count, Flag, Mask, Matrix, Scalar, StateVector, Vector
-from jaxekf.core.covariance import Carried
+from jaxekf.core.covariance import Carried, Covariance, Diffuse, Full
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.linearization import Linearization
+from jaxekf.core.models import noise
 from jaxekf.core.models.model import BaseModel
 from jaxekf.core.status import Fault
-from jaxekf.core.update import Update, update
+from jaxekf.core.update import Update, total_noise, update
 
 
 class Pinned(NamedTuple):
@@ -55,7 +56,9 @@ class Step:
     pinned: Pinned | None = None
     filled: Any = None  # `u` for the model's functions, without the gaps that do not matter
     gaps: bool = True  # whether y may have any
-    noise_scale: Vector | None = None  # what transforms have made of R's standard deviations
+    usable: Mask = field(default=None)  # type: ignore[assignment]  # present, with finite variance
+    noise_changes: tuple[Callable[[Covariance], Covariance], ...] = ()  # by transforms, in turn
+    expected_noise: Covariance | None = None  # R before a robust update fitted it to this y
     checks: tuple[tuple[Flag, Fault], ...] = ()
     extras: Mapping[str, Any] = field(default_factory=dict)
 
@@ -77,9 +80,20 @@ class Step:
         """y minus its prediction, with angles wrapped, and 0 where y is missing."""
         output, mean = self.output, self.belief.mean
         residual = self.model.residual(self.y, output.value, self.gaps)
+        if output.carrier is not None:
+            finite = noise.is_finite(output.noise)
+            residual = jnp.where(finite, output.carrier @ jnp.where(finite, residual, 0), residual)
         if output.point is not mean:
             residual = residual - output.operator @ self.away_from(output.point)
         return jnp.where(self.present, residual, 0)
+
+    @property
+    def innovation_cov(self) -> Matrix:
+        """S = C P Cᵀ + R, also for missing components."""
+        spread, C, R = self.belief.spread, self.output.jacobian, total_noise(self.output)
+        if isinstance(spread, Diffuse):
+            return spread.mapped(C).matrix + R.matrix
+        return Full.of(spread).mapped(C, R).matrix
 
     def away_from(self, point: StateVector) -> StateVector:
         """The step from a point of linearisation to the belief's mean, which no wrap shortens."""
@@ -88,9 +102,34 @@ class Step:
 
     def with_noise_scaled(self, factor: Vector) -> Self:
         """Multiply the standard deviations of R for this update."""
-        output = replace(self.output, noise=self.output.noise.scaled(factor))
-        total = factor if self.noise_scale is None else self.noise_scale * factor
-        return self.replace(output=output, noise_scale=total)
+        return self.with_noise_changed(lambda R: R.scaled(factor))
+
+    def with_noise_changed(self, change: Callable[[Covariance], Covariance]) -> Self:
+        """Change R for this update, also wherever h is linearised again."""
+        output = replace(self.output, noise=change(self.output.noise))
+        return self.replace(output=output, noise_changes=(*self.noise_changes, change))
+
+    @property
+    def unweighted(self) -> Self:
+        """With the R that was expected of y. Beside one fitted to it, no y is surprising."""
+        if self.expected_noise is None:
+            return self
+        return self.replace(output=replace(self.output, noise=self.expected_noise))
+
+    @property
+    def sensors(self) -> Mapping[str, slice]:
+        """Where each sensor is in the innovation. A model with one h has one, without a name."""
+        sensors = self.model.sensors
+        return sensors.innovation_slices if sensors else {"": slice(0, len(self.observed))}
+
+    def update_by(self, sensor: str) -> Update:
+        """What that sensor alone would do to the belief."""
+        if len(self.sensors) == 1:
+            return self.update
+        rows = self.sensors[sensor]
+        return update(
+            self.belief.spread, self.output.rows(rows), self.innovation[rows], self.observed[rows]
+        )
 
     @cached_property
     def update(self) -> Update:
@@ -121,6 +160,8 @@ class Transform(eqx.Module):
 
     # Whether it calls `Step.with_noise_scaled`.
     changes_noise: ClassVar[bool] = False
+    # Whether it is right while some variances are infinite.
+    takes_diffuse: ClassVar[bool] = False
 
     def init(self, sizes: Sizes) -> Any:
         """The first state: any pytree of arrays."""

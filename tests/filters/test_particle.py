@@ -1,11 +1,16 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.linalg import block_diag
+from scipy.spatial.transform import Rotation
 
 import jaxekf as jx
+from jaxekf import spaces
+from jaxekf.core.spaces.means import cloud_mean
 from jaxekf.filters.particle import ancestors
-from tests.support import STANDARD, close, identity, linear, unit
+from tests.support import STANDARD, close, first, identity, linear, unit
 
 MANY = 100_000
 
@@ -104,3 +109,59 @@ def test_refusals():
         jx.ParticleFilter(unit(R=0))
     with pytest.raises(TypeError, match="Fit with EKF"):
         jx.fit(jx.ParticleFilter(unit()), STANDARD, [1.0])
+
+
+def test_a_wide_angle_has_the_same_mean_for_every_seed():
+    pf = jx.ParticleFilter(jx.Model(identity, identity, 0, 1, [0], [0]), MANY)
+    out = jx.run(pf, jx.Gaussian(1, 4), np.full((6, 2, 1), np.nan))
+    close(out.mean, np.ones((6, 2, 1)), 1e-6)
+
+
+def test_the_mean_of_a_wide_cloud_is_scipys_in_every_space():
+    rng = np.random.default_rng(0)
+    weights, angles = rng.dirichlet(np.ones(400)), 1 + 1.6 * rng.normal(size=400)
+    turns = Rotation.from_rotvec([1, 0, 0]) * Rotation.from_rotvec(rng.normal(size=(400, 3)))
+    quaternions = turns.as_quat() * rng.choice([-1, 1], (400, 1))
+    points = np.column_stack([angles, quaternions, rng.normal(size=(400, 2)), angles, angles])
+    circle = spaces.Vector(1, [0])
+    own = spaces.Custom(circle.plus, circle.minus, 1)
+    space = spaces.Product(circle, spaces.Rotation(), spaces.Pose2(), own)
+    mean, steps = jax.jit(cloud_mean)(space, points, weights)
+    close(mean[np.array([0, 7])], [np.angle(weights @ np.exp(1j * angles))] * 2)
+    assert (turns.mean(weights).inv() * Rotation.from_quat(mean[1:5])).magnitude() < 1e-9
+    np.testing.assert_allclose((weights @ steps)[[4, 5, 7],], 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("Q", [[0, 0], [1e-14, 1e-14], [0, 1]])
+def test_copies_of_one_particle_are_reported(Q):
+    """The second state is never measured, and its noise does not reach the first."""
+    pf, prior = jx.ParticleFilter(jx.Model(identity, first, Q, 1)), jx.Gaussian([0, 0], [1e6, 1])
+    out = jx.run(pf, prior, np.full((100, 20, 1), 3.0))
+    healthy = np.asarray(out.status.ok)
+    assert (out.status.code == jx.Fault.IMPOVERISHED).sum() > 90
+    assert (out.cov[healthy, -1, 0, 0] > 1e-4).all()
+    assert "copies of one" in str(out.status)
+
+
+def test_a_long_run_whose_noise_reaches_every_state_is_not_impoverished():
+    """The third state is a known constant, and the last one dies away."""
+    model = linear(block_diag([[1, 1], [0, 1]], 1, 0.1), [[1, 0, 0, 0]], [0, 0.1, 0, 0], 1)
+    prior = jx.Gaussian([0, 0, 5, 0], [1, 1, 0, 1])
+    ys = jx.simulate(model, prior, steps=300, runs=8).measurements
+    assert jx.run(jx.ParticleFilter(model, 300), prior, ys).status.ok.all()
+
+
+def test_regularising_cures_it():
+    ys, prior = np.full((100, 20, 1), 3.0), jx.Gaussian(0, 1e6)
+    out = jx.run(jx.ParticleFilter(unit(Q=0), regularise=True), prior, ys)
+    assert out.status.ok.all()
+    np.testing.assert_allclose(out.mean[:, -1], 3, atol=0.05)
+    np.testing.assert_allclose(out.cov[:, -1], 0.05, rtol=0.25)
+    exact = stats.multivariate_normal.logpdf(ys[0, :, 0], cov=1e6 + np.eye(20))
+    assert out.log_likelihood.mean() == pytest.approx(exact, abs=0.1)
+
+
+def test_a_likelihood_that_ignores_gaps_is_named():
+    pf = jx.ParticleFilter(unit(), 50, likelihood=lambda y, x, u, t: -((y - x) ** 2).sum())
+    status = jx.run(pf, jx.Gaussian([0, 0], 1), [[np.nan, np.nan], [1, np.nan]]).status
+    assert str(status).startswith("step 1: likelihood= returned NaN") and "gap" in str(status)

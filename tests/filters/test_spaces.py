@@ -31,7 +31,7 @@ def multiplicative_ekf(q, P, Q, R, ys, us):
             q, bias, reset[:3, :3] = (
                 q * Reference.from_rotvec(shift[:3]),
                 bias + shift[3:],
-                right_jacobian(shift[:3]),
+                Reference.from_rotvec(shift[:3]).as_matrix().T,
             )
             P = reset @ (P - K @ P[:3]) @ reset.T
         yield np.append(q.as_quat(), bias), P
@@ -117,7 +117,8 @@ def test_iterating_finds_the_most_likely_rotation():
         )
 
     best = optimize.least_squares(misfits, np.zeros(3), xtol=1e-14, ftol=1e-14)
-    ekf = jx.EKF(jx.Model(identity, h, 0, 0.01, space=ROTATION), iterations=30)
+    space = spaces.Rotation(carry="derivative")
+    ekf = jx.EKF(jx.Model(identity, h, 0, 0.01, space=space), iterations=30)
     out, J = jx.run(ekf, jx.Gaussian([0, 0, 0, 1], P), [y]), right_jacobian(best.x)
     close(out.mean[0], Reference.from_rotvec(best.x).as_quat(), 1e-6)
     close(out.cov[0], J @ np.linalg.inv(best.jac.T @ best.jac) @ J.T, 1e-5)

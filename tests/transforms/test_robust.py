@@ -81,3 +81,21 @@ def test_gradients_and_the_smoother():
 def test_kalman_bucy_refuses():
     with pytest.raises(TypeError, match="cannot take Huber"):
         jx.KalmanBucy(jx.ContinuousModel(identity, identity, 1, 1), jx.Huber())
+
+
+@pytest.mark.parametrize(("kind", "dtype"), [(jx.UKF, "float64"), (jx.EKF, "float32")])
+def test_hubers_pull_is_bounded_with_correlated_noise(kind, dtype):
+    ys = np.array([[[1e3, 0]], [[1e6, 0]], [[np.nan, 1e6]], [[9.97e36, 0]]], dtype)
+    prior = jx.Gaussian(np.zeros(2, dtype), np.ones(2, dtype))
+    out = jx.run(kind(unit(R=[[1, 0.9], [0.9, 1]]), jx.Huber()), prior, ys)
+    close(out.mean[:3, 0], [[4.12208, -3.08564]] * 2 + [[0, 1.345]], 1e-5)
+    assert np.abs(out.mean[3]).max() < 4.2  # netCDF's fill value
+
+
+@pytest.mark.parametrize("transform", [jx.StudentT(), jx.AdaptiveNoise()])
+def test_the_other_pulls_are_bounded_too_and_a_later_gate_sees_the_outlier(transform):
+    ekf = jx.EKF(unit(R=[[1, 0.9], [0.9, 1]]), transform)
+    ys, prior = np.array([[[1e3, 0]], [[1e9, 0]], [[0.5, 0.4]]]), jx.Gaussian([0, 0], 1)
+    assert np.abs(jx.run(ekf, prior, ys).mean).max() < 1.5
+    gated = jx.run(jx.EKF(ekf.model, transform, jx.Gate(0.999)), prior, ys, save="rejected")
+    assert gated.rejected[:, 0].tolist() == [True, True, False]

@@ -3,6 +3,7 @@
 Transforms use only what every `Carried` form offers, so each transform serves all.
 """
 
+from jaxekf.core.covariance.diffuse import Diffuse, finite_part
 from jaxekf.core.covariance.factored import Brisk, Factored
 from jaxekf.core.covariance.forms import (
     Carried,
@@ -22,11 +23,13 @@ __all__ = [
     "Carried",
     "Covariance",
     "Diagonal",
+    "Diffuse",
     "Factored",
     "Full",
     "Outer",
     "Screened",
     "combined",
+    "finite_part",
     "multiplied",
     "through",
 ]

@@ -84,6 +84,7 @@ class Observation(NamedTuple):
     gain: StateVector
     variance: Scalar  # cᵀ P c
     lost: Flag | bool = False  # whether rounding has spoilt these
+    spent: Flag | None = None  # on a direction of infinite variance, if the form can have one
 
 
 class Carried(Covariance):

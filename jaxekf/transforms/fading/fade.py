@@ -1,7 +1,7 @@
 """Fading memory: inflate the covariance so that old measurements count for less."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -41,6 +41,7 @@ class Fade(Transform):
 
     factor: Any
     fade_noise: bool = eqx.field(static=True)
+    takes_diffuse: ClassVar[bool] = True
 
     def __init__(self, factor: Any, *, fade_noise: bool = True) -> None:
         self.factor, self.fade_noise = as_factor("factor", factor), fade_noise

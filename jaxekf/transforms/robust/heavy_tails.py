@@ -18,7 +18,8 @@ class Huber(Reweight):
     """Huber's M-estimate: a residual pulls in proportion up to `threshold`, and no harder beyond.
 
     Each variance in R is multiplied by `max(1, |r| / threshold)`, where r is that component's
-    residual after the update, in its standard deviations. Offers the variances used as `"R"`.
+    residual after the update, in its standard deviations. Correlated noise is whitened first, by
+    R's Cholesky factor, so the order of its components matters. Offers the variances used as `"R"`.
 
     Args:
         threshold: 1.345 keeps 95 % of the efficiency under Gaussian noise.
@@ -38,14 +39,15 @@ class Huber(Reweight):
         def wanted(misfit: Misfit) -> Vector:
             return jnp.clip(jnp.abs(misfit.mean) / self.threshold, 1, largest_factor(misfit.mean))
 
-        return state, self.settle(step, jnp.ones_like(step.innovation), wanted)[1]
+        return state, self.settle(step, jnp.ones_like(step.innovation), wanted, whiten=True)[1]
 
 
 class StudentT(Reweight):
     """The variational update for Student-t noise with the scale matrix R. Far outliers fade out.
 
     R is multiplied by (ν + E[rᵀR⁻¹r]) / (ν + m), where r is the residual after the update and m
-    counts the observed components. Offers the variances used as `"R"`.
+    counts the observed components. Each `Sensor` has a factor of its own. Offers the variances
+    used as `"R"`.
 
     Args:
         dof: ν. The smaller, the heavier the tails.
@@ -67,11 +69,15 @@ class StudentT(Reweight):
         correlation = Full(linalg.among(noisy, R.matrix * jnp.outer(scale, scale)))
         weights = correlation.solve(jnp.eye(len(scale), dtype=scale.dtype))
 
-        def wanted(misfit: Misfit) -> Vector:
-            expected = misfit.mean @ weights @ misfit.mean + (weights * misfit.cov).sum()
-            factor = (self.dof + expected) / (self.dof + noisy.astype(scale.dtype).sum())
+        def of_sensor(misfit: Misfit, rows: slice) -> Vector:
+            mean, cov, block = misfit.mean[rows], misfit.cov[rows, rows], weights[rows, rows]
+            expected = mean @ block @ mean + (block * cov).sum()
+            factor = (self.dof + expected) / (self.dof + noisy[rows].astype(scale.dtype).sum())
             return jnp.full_like(
-                scale, jnp.where(factor < largest_factor(scale), factor, largest_factor(scale))
+                mean, jnp.where(factor < largest_factor(scale), factor, largest_factor(scale))
             )
+
+        def wanted(misfit: Misfit) -> Vector:
+            return jnp.concatenate([of_sensor(misfit, rows) for rows in step.sensors.values()])
 
         return state, self.settle(step, jnp.ones_like(scale), wanted)[1]

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxekf.core import linalg
-from jaxekf.core.aliases import Flag, Matrix, Vector
-from jaxekf.core.covariance import Covariance
+from jaxekf.core.aliases import Flag, Mask, Matrix, Vector
+from jaxekf.core.covariance import Covariance, Diagonal, finite_part
+from jaxekf.core.covariance.stretched import Stretched, restricted_factors
 from jaxekf.core.models import noise
 from jaxekf.core.tracing.gradients import by_jacobian
 from jaxekf.core.update import update, usable_rows
@@ -32,15 +33,26 @@ class Misfit(NamedTuple):
 class Reweight(Transform):
     iterations: eqx.AbstractVar[int]
     changes_noise: ClassVar[bool] = True
+    takes_diffuse: ClassVar[bool] = True
 
     def settle(
-        self, step: Step, first: Vector, wanted: Callable[[Misfit], Vector]
+        self, step: Step, first: Vector, wanted: Callable[[Misfit], Vector], whiten: bool = False
     ) -> tuple[Vector, Step]:
-        """The factors on R's variances that `wanted` gives back, and the step with that R."""
+        """The factors on R's variances that `wanted` gives back, and the step with that R.
+
+        With `whiten`, they are on the variances of R's independent parts: d in R = L diag(d) Lᵀ.
+        """
+        step = step.replace(observed=step.observed & ~_is_out_of_reach(step))
         output, observed, innovation = step.output, step.observed, step.innovation
         R, rows = noise.restricted(output.noise, observed), usable_rows(output, observed)
         # The search needs only the prediction of y, whatever the number of states.
         predicted = step.belief.spread.mapped(rows, *output.scatter)
+        whiten = whiten and not isinstance(R, Diagonal)
+        if whiten:
+            lower, pivots = restricted_factors(output.noise, observed)
+            inverse = linalg.solve_unit_lower(lower, jnp.eye(len(rows), dtype=rows.dtype))
+            R, predicted = Diagonal(pivots), predicted.mapped(inverse)
+            innovation = inverse @ jnp.where(observed, innovation, 0)
         direct = replace(output, operator=jnp.eye(len(rows), dtype=rows.dtype), scatter=())
         scale = linalg.reciprocal(linalg.safe_sqrt(R.variances), observed & (R.variances > 0))
 
@@ -50,7 +62,8 @@ class Reweight(Transform):
                 predicted, replace(direct, noise=_scaled(R, factors)), innovation, observed
             )
             misfit = Misfit(
-                (innovation - found.shift) * scale, found.spread.matrix * jnp.outer(scale, scale)
+                (innovation - found.shift) * scale,
+                finite_part(found.spread).matrix * jnp.outer(scale, scale),
             )
             return jnp.where(scale > 0, wanted(misfit), factors), factors, count + 1
 
@@ -61,12 +74,23 @@ class Reweight(Transform):
 
         start = (first, jnp.zeros_like(first), jnp.int32(0))
         factors = by_jacobian(lambda: lax.while_loop(moves, refine, start)[0])
-        step = step.with_noise_scaled(jnp.sqrt(factors))
+        if step.expected_noise is None:
+            step = step.replace(expected_noise=_scaled(output.noise, first))
+        if whiten:
+            step = step.with_noise_changed(lambda R: Stretched.of(R, observed, factors))
+        else:
+            step = step.with_noise_scaled(jnp.sqrt(factors))
         return factors, step.record("R", step.output.noise.variances)
 
     @property
     def keeps_belief(self) -> bool:
         return True
+
+
+def _is_out_of_reach(step: Step) -> Mask:
+    """Where y is so far off, as a fill value may be, that no factor on R could outweigh it."""
+    size, deviation = jnp.abs(step.innovation), linalg.safe_sqrt(step.output.noise.variances)
+    return (deviation > 0) & (size > deviation * largest_factor(size) ** 0.5) & (size < jnp.inf)
 
 
 def _scaled(R: Covariance, factors: Vector) -> Covariance:

@@ -1,0 +1,94 @@
+"""A covariance that is infinite in some directions."""
+
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxekf.core import linalg
+from jaxekf.core.aliases import Flag, Matrix, Scalar, StateMatrix, StateVector
+from jaxekf.core.covariance.factored import Factored
+from jaxekf.core.covariance.forms import Carried, Covariance, Full, Observation, Outer
+
+
+def _product(left: Any, right: Any) -> Any:
+    """With 0 for what cancels, since beside infinity a rounding error would pass for a slope."""
+    product, terms = left @ right, jnp.abs(left) @ jnp.abs(right)
+    return jnp.where(jnp.abs(product) < linalg.epsilon(product) ** 0.7 * terms, 0, product)
+
+
+class Diffuse(Carried):
+    """P = `known` + κ B Bᵀ in the limit κ → ∞, where B is `directions`.
+
+    A measurement c·x with the noise r that sees one of them is spent on it, as in Koopman and
+    Durbin (2000). With s = c B, the gain is K = B sᵀ / s sᵀ, `known` becomes
+    (I - K c) known (I - K c)ᵀ + K r Kᵀ, and B loses the direction B sᵀ.
+    """
+
+    known: Factored
+    directions: Matrix
+
+    @classmethod
+    def of(cls, covariance: Covariance) -> "Diffuse":
+        """A state with an infinite variance is unknown, whatever its covariances say."""
+        matrix = covariance.matrix
+        unknown = linalg.diagonal(matrix) == jnp.inf
+        known = Full(jnp.where(unknown[:, None] | unknown[None, :], 0, matrix))
+        return cls(Factored.of(known), jnp.diag(unknown.astype(matrix.dtype)))
+
+    @property
+    def is_infinite(self) -> Flag:
+        return (self.directions != 0).any()
+
+    @property
+    def matrix(self) -> StateMatrix:
+        largest = jnp.abs(self.directions).max(1, keepdims=True)
+        rows = jax.lax.stop_gradient(linalg.quotient(self.directions, largest, largest > 0))
+        signs = _product(rows, rows.T)
+        return jnp.where(signs > 0, jnp.inf, jnp.where(signs < 0, -jnp.inf, self.known.matrix))
+
+    @property
+    def variances(self) -> StateVector:
+        return jnp.where((self.directions != 0).any(1), jnp.inf, self.known.variances)
+
+    def factors(self) -> NoReturn:
+        raise TypeError(
+            "this needs a finite covariance, which a diffuse prior lacks. Give a large variance "
+            "in place of infinity"
+        )
+
+    def scaled(self, factor: StateVector) -> "Diffuse":
+        return Diffuse(self.known.scaled(factor), factor[:, None] * self.directions)
+
+    def times(self, right: Any) -> Any:
+        return jnp.where(self.is_infinite, jnp.nan, self.known.times(right))
+
+    def mapped(self, linear: Any, *noises: Covariance) -> "Diffuse":
+        if linear is None:
+            return Diffuse(self.known.plus(*noises), self.directions)
+        matrix = linear @ jnp.eye(len(self.directions), dtype=self.directions.dtype)
+        return Diffuse(self.known.mapped(matrix, *noises), _product(matrix, self.directions))
+
+    def observe(self, row: StateVector, noise: Scalar, used: Flag) -> Observation:
+        slopes, identity = _product(row, self.directions), np.eye(len(row), dtype=row.dtype)
+        largest, steepest = jnp.abs(slopes).max(), jnp.argmax(jnp.abs(slopes))
+        spent, pivot = used & (largest > 0), jnp.arange(len(slopes)) == steepest
+        unit = jnp.where(spent, linalg.quotient(slopes, largest, spent), pivot)
+        gain = linalg.quotient(self.directions @ unit, largest * (unit @ unit), spent)
+        # Householder's reflection gathers all that the row sees in one column, which then goes.
+        normal = unit * jnp.where(pivot, 1 + jnp.sqrt(unit @ unit), 1)
+        mirror = jnp.diag(jnp.ones_like(unit)) - jnp.outer(normal, normal * (2 / (normal @ normal)))
+        resolved = Diffuse(
+            self.known.mapped(identity - jnp.outer(gain, row), Outer(gain[:, None], noise[None])),
+            jnp.where(pivot, 0, _product(self.directions, mirror)),
+        )
+        seen = self.known.observe(row, noise, used & ~spent)
+        assert isinstance(seen.after, Factored)
+        ordinary = Diffuse(seen.after, self.directions)
+        after = jax.tree.map(lambda a, b: jnp.where(spent, a, b), resolved, ordinary)
+        return Observation(after, jnp.where(spent, gain, seen.gain), seen.variance, spent=spent)
+
+
+def finite_part(spread: Carried) -> Carried:
+    return spread.known if isinstance(spread, Diffuse) else spread

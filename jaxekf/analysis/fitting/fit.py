@@ -3,24 +3,31 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxekf.analysis.fitting.parameters import Free, Parameters, value_and_gradient
-from jaxekf.core.aliases import Flag, Scalar, Vector
+from jaxekf.analysis import judging
+from jaxekf.analysis.fitting.likelihood import (
+    Likelihood,
+    descend_through_gate,
+    descend_with_all_runs,
+)
+from jaxekf.analysis.fitting.parameters import Free, Parameters
 from jaxekf.core.arguments.arrays import as_count, as_setting, working_dtype
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.status import Status
-from jaxekf.drivers.dataset import Dataset, in_working_type, prepare
-from jaxekf.drivers.retry import suspect
-from jaxekf.drivers.run import forward, run_one
-from jaxekf.engine import PerRun, Plan, Summed, map_runs
+from jaxekf.drivers.dataset import prepare
+from jaxekf.engine import Plan
 from jaxekf.filters.base import Filter
 from jaxekf.filters.estimator import checked_prior
 from jaxekf.tables import Table, Tabular, number
+from jaxekf.transforms.fading.adaptive import AdaptiveFade
+from jaxekf.transforms.gate import Gate
+from jaxekf.transforms.robust.reweight import Reweight
+
+if TYPE_CHECKING:
+    from jaxekf.analysis.fitting.minimize import Descent
 
 _MOST_LISTED = 10
 
@@ -36,6 +43,7 @@ class Fit(Tabular):
         converged: whether a Newton step could gain less than the tolerance at a strict maximum.
         message: why it stopped.
         left_out: the numbers of the runs in which the filter fails, and which did not count.
+        rejected: the measurements that a gate rejected, and which did not count either.
     """
 
     filter: Filter
@@ -47,6 +55,7 @@ class Fit(Tabular):
     iterations: int
     message: str
     left_out: tuple[int, ...] = ()
+    rejected: int = 0
 
     def tables(self) -> Sequence[Table]:
         rows = [
@@ -62,51 +71,18 @@ class Fit(Tabular):
         return [Table(title, ["parameter", "value", "standard error"], rows, [self.message])]
 
 
-def _loss(
-    vector: Vector, parameters: Parameters, filter: Filter, data: Dataset, counts: Flag
-) -> Summed:
-    filter, data = in_working_type(filter, data)
-
-    def loss(vector: Vector) -> tuple[Scalar, Flag]:
-        moved, prior = parameters.apply(vector, filter, data.prior)
-        status, total, *_ = forward(moved, data._replace(prior=prior), lambda *_: None)
-        if total is None:
-            raise TypeError(f"fit needs a log-likelihood, and {type(filter).__name__} gives none")
-        return -total, suspect(status)
-
-    (value, lost), gradient = value_and_gradient(loss, vector, has_aux=True)
-    return Summed(
-        [jnp.where(counts, part, 0) for part in (value, gradient, lost.astype(value.dtype))]
-    )
-
-
-class _Likelihood:
-    """The negative log-likelihood of a fixed set of runs, so that none can gain by failing."""
-
-    def __init__(
-        self, parameters: Parameters, filter: Filter, data: Dataset, runs: int | None, plan: Plan
-    ) -> None:
-        self._parameters, self._careful, self._data = parameters, filter, data
-        self._filter = filter.quick()
-        self._runs, self._plan = runs, plan
-        self.counted = np.ones(() if runs is None else runs, bool)
-
-    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        counted = self.counted if self._runs is None else PerRun(self.counted)
-        arguments = (point, self._parameters, self._filter, self._data, counted)
-        value, gradient, lost = map(
-            np.asarray, map_runs(_loss, *arguments, runs=self._runs, plan=self._plan)
+def _check_transforms(filter: Filter, parameters: Parameters) -> None:
+    if robust := judging.transforms_in(filter, Reweight):
+        raise TypeError(
+            f"fit cannot take {type(robust[0]).__name__}, which chooses R to suit each "
+            "measurement, so that the filter's likelihood is not the model's. Fit with "
+            "Gate(0.999) in its place, which leaves the outliers out, or use tune"
         )
-        if lost and self._filter is not self._careful:
-            self._filter = self._careful
-            return self(point)
-        usable = np.isfinite(value) and np.isfinite(gradient).all()
-        return (float(value), gradient) if usable else (np.inf, np.full_like(gradient, np.nan))
-
-    def status(self, point: np.ndarray) -> Status:
-        filter, prior = self._parameters.apply(point, self._careful, self._data.prior)
-        data = self._data._replace(prior=prior)
-        return map_runs(run_one, filter, data, (), runs=self._runs, plan=self._plan).status
+    for name, owner in parameters.owned_by(filter, (Gate, AdaptiveFade)):
+        raise TypeError(
+            f"fit cannot choose {name}: {type(owner).__name__} looks at each measurement before "
+            "it is scored, so the likelihood would only drive it to an extreme. Use tune"
+        )
 
 
 def fit(
@@ -129,11 +105,15 @@ def fit(
     Runs that fail at the start and still at the end are left out, with a warning. All others count
     throughout: values at which one of them fails are never chosen.
 
+    With a `Gate`, it fits the whole log, and then by turns what the gate lets through. It fits
+    without `AdaptiveFade`, and refuses robust updates: their likelihood is not the model's.
+
     Args:
         free: the parameters to fit, as paths: "Q", "R", "f.rate" (a field of an Equinox module),
-            "prior.mean", "prior.cov", "transforms[0].factor". A dictionary gives each a mask of
-            the entries that move. Q, R and the prior's covariance keep their form (number,
-            diagonal or matrix) and stay positive, and their zero variances stay zero.
+            "gps.R" (of that sensor; "R" is all sensors'), "prior.mean", "prior.cov",
+            "transforms[0].factor". A dictionary gives each a mask of the entries that move. Q, R
+            and the prior's covariance keep their form (number, diagonal or matrix) and stay
+            positive, and their zero variances stay zero.
         positive: those of your own parameters that must stay positive.
         optimizer: any Optax optimiser; by default L-BFGS. It sees relative changes, so a
             learning rate of 0.05 means about 5 % a step.
@@ -154,6 +134,7 @@ def fit(
     data, runs = prepare(filter, prior, ys, inputs, times, lengths)
     prior = checked_prior(filter, prior)
     parameters = Parameters(filter, prior, free, positive)
+    _check_transforms(filter, parameters)
     dtype = working_dtype(data.prior, data.ys)
     if any(part.path[0] == "prior" for part in parameters.parts) and (
         prior.mean.ndim,
@@ -176,36 +157,47 @@ def fit(
         tolerance = 1e-8 if dtype == np.float64 else 1e-3
     as_setting("tolerance", tolerance, "a positive number", lambda v: v > 0)
 
-    loss, best = _Likelihood(parameters, filter, data, runs, plan), np.zeros(parameters.size, dtype)
+    loss = Likelihood(parameters, judging.without(filter, AdaptiveFade), data, runs, plan)
+    best = np.zeros(parameters.size, dtype)
     if not np.isfinite(loss(best)[0]):
         status = loss.status(best)
         loss.counted = np.asarray(status.ok)
         if not loss.counted.any() or not np.isfinite(loss(best)[0]):
             cause = "its gradient is not finite" if loss.counted.any() else str(status)
             raise ValueError(f"the filter must work at the starting values: {cause}")
-    optimizer, iterations, done = optimizer or optax.lbfgs(), as_count("iterations", iterations), 0
-    while True:
-        found = descend(loss, best, optimizer, iterations, tolerance)
-        best, done, counted = found.point, done + found.iterations, loss.counted
-        # Runs that failed only at worse values join in.
-        loss.counted = (
-            counted if counted.all() else counted | np.asarray((status := loss.status(best)).ok)
-        )
-        if (loss.counted == counted).all() or not np.isfinite(loss(best)[0]):
-            break
+    optimizer, iterations = optimizer or optax.lbfgs(), as_count("iterations", iterations)
 
-    left_out, message = tuple(np.flatnonzero(~counted).tolist()), found.message
-    if left_out:
-        warnings.warn(f"fit left out the runs that fail. {status}", stacklevel=2)
+    def downhill(start: np.ndarray) -> "Descent":
+        return descend(loss, start, optimizer, iterations, tolerance)
+
+    descent, rejected = descend_with_all_runs(loss, best, downhill), 0
+    if loss.is_gated:
+        descent, rejected = descend_through_gate(loss, descent, downhill)
+
+    best, message = descent.point, descent.message
+    if judging.transforms_in(filter, AdaptiveFade):
+        message += " The model was fitted without its AdaptiveFade."
+    if left_out := tuple(np.flatnonzero(~loss.counted).tolist()):
+        warnings.warn(f"fit left out the runs that fail. {loss.status(best)}", stacklevel=2)
         listed = ", ".join(map(str, left_out[:_MOST_LISTED])) + ", …" * (
             len(left_out) > _MOST_LISTED
         )
         message += (
             f" Left out {len(left_out):,} of {runs:,} runs, in which the filter fails: {listed}."
         )
-    slopes, inverse = jax.jacfwd(parameters.values)(best, filter, prior), found.inverse_hessian
+    slopes, inverse = jax.jacfwd(parameters.values)(best, filter, prior), descent.inverse_hessian
     inverse = np.full((len(best),) * 2, np.nan) if inverse is None else inverse
     errors = {name: np.sqrt(np.asarray(((J @ inverse) * J).sum(-1))) for name, J in slopes.items()}
     values = {name: np.asarray(v) for name, v in parameters.values(best, filter, prior).items()}
     fitted = parameters.apply(best, filter, prior)
-    return Fit(*fitted, values, errors, -found.value, found.converged, done, message, left_out)
+    return Fit(
+        *fitted,
+        values,
+        errors,
+        -descent.value,
+        descent.converged,
+        descent.iterations,
+        message,
+        left_out,
+        rejected,
+    )

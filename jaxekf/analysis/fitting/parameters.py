@@ -1,7 +1,7 @@
 """Chosen numbers of a filter and its prior, as one vector that an optimiser may move freely."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,7 +19,7 @@ Free = str | Sequence[str] | Mapping[str, Any]
 # Where the library's own numbers live, by the name of their field.
 _DOMAINS = {
     **dict.fromkeys(("Q", "R", "cov", "weight", "weights", "softening", "variance"), "positive"),
-    **dict.fromkeys(("threshold", "dof", "strength"), "positive"),
+    **dict.fromkeys(("threshold", "dof", "strength", "rates"), "positive"),
     **dict.fromkeys(("transition", "probabilities"), "shares"),
     **dict.fromkeys(("factor", "cap"), "above 1"),
     **dict.fromkeys(("memory", "probability"), "between 0 and 1"),
@@ -36,6 +36,7 @@ class _Parameter(NamedTuple):
     path: tuple[str, ...]
     domain: str
     places: tuple[int, ...]  # the flat entries that move
+    twins: tuple[tuple[str, ...], ...] = ()  # the paths that take the same value
 
 
 def _child(owner: Any, key: str) -> Any:
@@ -50,9 +51,36 @@ def _follow(root: Any, path: Sequence[str]) -> Any:
     return root
 
 
+def _sensor_paths(filter: Filter, name: str) -> list[tuple[str, ...]]:
+    """The paths of a name like "gps.R". An IMM's modes share a sensor, so each has one."""
+    modes = range(len(getattr(filter, "filters", ())))
+    owners: list[tuple[str, ...]] = [("filter", "filters", str(i)) for i in modes]
+    for sensor in getattr(filter.model, "sensors", None) or ():
+        keys = _keys(name[len(sensor) :])
+        if name.startswith(f"{sensor}.") and keys[0] in ("R", "h"):
+            return [
+                (*owner, "model", "sensors", sensor, *keys) for owner in owners or [("filter",)]
+            ]
+    return []
+
+
+def _keys(name: str) -> tuple[str, ...]:
+    return tuple(re.findall(r"[^.\[\]]+", name)) or ("",)
+
+
+def _by_sensor(filter: Filter, names: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """With "R" spelt out as that of each sensor."""
+    sensors = getattr(filter.model, "sensors", None)
+    for name, mask in names.items():
+        if name == "R" and sensors:
+            yield from ((f"{sensor}.R", mask) for sensor in sensors)
+        else:
+            yield name, mask
+
+
 def _resolve(root: dict[str, Any], name: str) -> tuple[tuple[str, ...], Any, bool]:
     """The full path of a name, its value, and whether the library owns it."""
-    keys = tuple(re.findall(r"[^.\[\]]+", name)) or ("",)
+    keys = (*_sensor_paths(root["filter"], name), _keys(name))[0]
     start = (
         ()
         if keys[0] in root
@@ -64,9 +92,12 @@ def _resolve(root: dict[str, Any], name: str) -> tuple[tuple[str, ...], Any, boo
         owner = _follow(root, (*start, *keys[:-1]))
         value = _child(owner, keys[-1])
     except (AttributeError, IndexError, KeyError, TypeError):
+        sensors = getattr(root["filter"].model, "sensors", None) or ()
+        hint = f" The sensors have {', '.join(repr(f'{s}.R') for s in sensors)}." * bool(sensors)
         raise ValueError(
             f'there is no parameter {name!r}. Names are paths such as "R", "f.rate", "prior.mean" '
             'or "transforms[0].cap"; f and h have parameters only if they are Equinox modules.'
+            + hint
         ) from None
     is_float = isinstance(value, float) or (
         eqx.is_array(value) and jnp.issubdtype(value.dtype, jnp.floating)
@@ -84,7 +115,7 @@ def _describe(root: dict[str, Any], name: str, mask: Any, positive: bool) -> _Pa
     if np.shape(mask) not in ((), value.shape):
         raise ValueError(f"the mask of {name} has shape {np.shape(mask)}; expected {value.shape}")
     moving = np.broadcast_to(np.asarray(mask, bool), value.shape)
-    if domain == "positive" and is_ours and value.ndim >= 2:
+    if domain == "positive" and is_ours and value.ndim >= 2 and path[-1] != "rates":
         if value.ndim > 2 or not moving.all():
             raise ValueError(
                 f"{name} is free as one whole matrix; to free single variances, give it as a vector"
@@ -105,7 +136,12 @@ def _describe(root: dict[str, Any], name: str, mask: Any, positive: bool) -> _Pa
         raise ValueError(
             f"nothing in {name} can move: it must start strictly {domain}; got {value}"
         )
-    return _Parameter(name, path, domain, tuple(np.flatnonzero(moving).tolist()))
+    twins = tuple(_sensor_paths(root["filter"], name)[1:])
+    if any(not np.array_equal(_follow(root, twin), value) for twin in twins):
+        raise ValueError(
+            f'the modes differ in {name}; free that of one, as in "filters[0].model.sensors.{name}"'
+        )
+    return _Parameter(name, path, domain, tuple(np.flatnonzero(moving).tolist()), twins)
 
 
 def _shifted(start: Any, change: Any, domain: str) -> Any:
@@ -142,7 +178,7 @@ class Parameters(eqx.Module):
             raise ValueError(
                 f"free must name at least one parameter, and all of positive; got {free!r}"
             )
-        root = {"filter": filter, "prior": prior}
+        root, masks = {"filter": filter, "prior": prior}, dict(_by_sensor(filter, masks))
         self.parts = tuple(
             _describe(root, name, mask, name in positive) for name, mask in masks.items()
         )
@@ -152,6 +188,13 @@ class Parameters(eqx.Module):
     @property
     def size(self) -> int:
         return sum(len(part.places) for part in self.parts)
+
+    def owned_by(self, filter: Filter, kinds: tuple[type, ...]) -> Iterator[tuple[str, Any]]:
+        """The names of those that lie within a part of the filter of these kinds, and that part."""
+        for part in self.parts:
+            for end in range(2, len(part.path) if part.path[0] == "filter" else 0):
+                if isinstance(owner := _follow(filter, part.path[1:end]), kinds):
+                    yield part.name, owner
 
     def values(self, vector: Any, filter: Filter, prior: Gaussian) -> dict[str, jax.Array]:
         found, root = {}, {"filter": filter, "prior": prior}
@@ -172,10 +215,9 @@ class Parameters(eqx.Module):
 
     def apply(self, vector: Any, filter: Filter, prior: Gaussian) -> tuple[Filter, Gaussian]:
         root, values = {"filter": filter, "prior": prior}, self.values(vector, filter, prior)
+        places = {path: values[p.name] for p in self.parts for path in (p.path, *p.twins)}
         root = eqx.tree_at(
-            lambda root: [_follow(root, part.path) for part in self.parts],
-            root,
-            list(values.values()),
+            lambda root: [_follow(root, path) for path in places], root, [*places.values()]
         )
         return root["filter"], root["prior"]
 

@@ -54,7 +54,7 @@ def test_a_long_job_is_split_into_launches(monkeypatch, gpu):
 
 
 @pytest.mark.parametrize("spread", test_counts.SPREADS)
-def test_counts(spread):
+def test_numbers_are_counted(spread):
     test_counts.test_numbers_are_counted(spread, "auto")
 
 

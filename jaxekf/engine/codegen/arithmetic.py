@@ -35,8 +35,8 @@ _C_LIBRARY = """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc ex
 
 def apply(code: Function, name: str, *args: Register, **params: Any) -> Register:
     """The primitive on numbers and vectors. A number stands for itself in every lane."""
-    width = max(arg.width for arg in args)
-    return RULES[name](code, *(code.widen(arg, width) for arg in args), **params)
+    width = max([arg.width for arg in args])
+    return RULES[name](code, *[code.widen(arg, width) for arg in args], **params)
 
 
 def across(code: Function, name: str, x: Register) -> Register:

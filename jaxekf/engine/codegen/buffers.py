@@ -79,7 +79,9 @@ class Buffer:
     def part(self, place: Place, axes: Iterable[int] = ()) -> "Buffer":
         """The array that starts at `place` and extends along `axes`."""
         offset = sum(map(Index.__mul__, place, self.strides), self.offset)
-        return replace(self, offset=offset, strides=tuple(self.strides[axis] for axis in axes))
+        part = object.__new__(type(self))  # `replace` takes ten times as long
+        vars(part).update(vars(self), offset=offset, strides=tuple([self.strides[a] for a in axes]))
+        return part
 
     def row(self, index: Index) -> "Buffer":
         return self.part((index,), range(1, len(self.strides)))

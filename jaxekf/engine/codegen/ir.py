@@ -1,6 +1,7 @@
 """Write a function in LLVM's text form."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cache, lru_cache
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ def has_type(dtype: Any) -> bool:
     return dtype in _TYPES
 
 
+@cache
 def type_of(dtype: Any, width: int = 1) -> str:
     if not has_type(dtype):
         raise Unsupported(f"numbers of type {dtype}")
@@ -52,14 +54,21 @@ class Register(NamedTuple):
         return f"v{self.width}" * (self.width > 1) + element
 
     def __str__(self) -> str:
-        return f"{self.type} {self.name}"
+        return f"{type_of(self.dtype, self.width)} {self.name}"
 
 
 def constant(value: Any, dtype: Any = INTEGER) -> Register:
+    return _whole(value, dtype) if type(value) is int else _constant(value, dtype)
+
+
+def _constant(value: Any, dtype: Any) -> Register:
     number = np.asarray(value).astype(dtype)
     if number.dtype.kind == "f":
         return Register(f"0x{int(number.astype('f8').view('u8')):016X}", number.dtype)
     return Register(str(int(number)), number.dtype)
+
+
+_whole = lru_cache(2**12)(_constant)
 
 
 class Function:
@@ -93,7 +102,9 @@ class Function:
 
     def value(self, instruction: str, dtype: Any, width: int = 1) -> Register:
         """The result of an instruction that does not touch memory."""
-        return self.remember(instruction, lambda: self.fresh(instruction, dtype, width))
+        if (known := self._known.get(instruction)) is None:
+            known = self._known[instruction] = self.fresh(instruction, dtype, width)
+        return known
 
     def call(self, name: str, args: Sequence[Register], dtype: Any, width: int) -> Register:
         callee = f"{type_of(dtype, width)} @{name}"

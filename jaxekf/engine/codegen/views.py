@@ -121,5 +121,6 @@ def element(code: Function, node: Node, args: Sequence[Reader], place: Place) ->
         return args[0](_MOVES[name](node, place))
     if name in _LOOKUPS:
         return _LOOKUPS[name](code, node, args, place)
-    values = [read(_broadcast(arg.shape, place)) for arg, read in zip(node.args, args, strict=True)]
+    pairs = zip(node.args, args, strict=True)
+    values = [read(_broadcast(arg.shape, place) if place else ()) for arg, read in pairs]
     return apply(code, name, *values, **node.params)

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -10,6 +11,9 @@ from jax.extend.core import Literal
 
 from jaxekf.engine.graph.jaxprs import called
 from jaxekf.engine.rewrites.random import is_key
+
+
+_type_name = lru_cache(2**10)(str)  # NumPy is slow to spell one
 
 
 class _Opaque(Exception):
@@ -43,11 +47,11 @@ def digest(closed: Any) -> str | None:
 
         def label(var: Any) -> Any:
             if isinstance(var, Literal):
-                return _content(np.asarray(var.val)), str(var.aval)
+                return _content(np.asarray(var.val)), _type_name(var.aval)
             if id(var) in places:
                 return places[id(var)]
             places[id(var)] = len(places)
-            return var.aval.shape, str(var.aval.dtype)
+            return var.aval.shape, _type_name(var.aval.dtype)
 
         yield list(map(_content, getattr(closed, "consts", ())))
         yield list(map(label, (*jaxpr.constvars, *jaxpr.invars)))
@@ -68,6 +72,8 @@ def _hashed(content: bytes) -> str:
 
 
 def _content(value: Any) -> tuple[Any, ...]:
-    with jax.ensure_compile_time_eval():
-        array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
-    return array.shape, array.dtype.name, _hashed(array.tobytes())
+    if is_key(value):
+        with jax.ensure_compile_time_eval():
+            value = jax.random.key_data(value)
+    array = np.asarray(value)
+    return array.shape, _type_name(array.dtype), _hashed(array.tobytes())

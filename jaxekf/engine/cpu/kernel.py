@@ -1,5 +1,6 @@
 """A program as machine code that takes a range of runs, a SIMD vector of them at a time."""
 
+import collections
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -42,10 +43,10 @@ class Kernel:
 
 
 def _lane_count(layout: Layout) -> int:
-    types = [str(node.dtype) for node, _ in layout.operations() if node.varying]
-    itemsize = 4 if types.count("float32") > types.count("float64") else 8
+    types = collections.Counter(node.dtype for node, _ in layout.operations() if node.varying)
+    itemsize = 4 if types[np.dtype("f4")] > types[np.dtype("f8")] else 8
     # Noise is made from words of 4 bytes, which fill AVX-512's registers only with 16 runs.
-    if types.count("uint32") > len(types) / 4 and "+avx512f" in machine.processor()[1]:
+    if types[np.dtype("u4")] > types.total() / 4 and "+avx512f" in machine.processor()[1]:
         itemsize = 4
     return _VECTORS_PER_TILE * _VECTOR_BYTES // itemsize
 

@@ -68,7 +68,7 @@ def _target_machine() -> Any:
 
 
 def object_code(text: str) -> bytes:
-    return llvm.compiled(text, _target_machine().emit_object)
+    return llvm.compiled(text, _target_machine(), as_object=True)
 
 
 def load(machine_code: bytes) -> Any:

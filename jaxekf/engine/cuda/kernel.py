@@ -55,7 +55,8 @@ class Entry:
     @cached_property
     def ptx(self) -> str:
         target = llvm.binding().Target.from_triple(_TRIPLE)
-        return llvm.compiled(self.text, target.create_target_machine(_ARCHITECTURE).emit_assembly)
+        machine = target.create_target_machine(_ARCHITECTURE)
+        return llvm.compiled(self.text, machine, as_object=False).decode()
 
 
 @dataclass(frozen=True, eq=False)

@@ -150,12 +150,14 @@ def iota(shape: Sequence[int], dimension: int, **_: Any) -> np.ndarray:
 
 def folded(eqn: Any, args: Iterable[np.ndarray | None]) -> list[np.ndarray] | None:
     """The equation's results, if it has a rule here, its arguments are known and all is small."""
+    known = []
+    for value in args:
+        if value is None or value.size == 0:
+            return None
+        known.append(value)
     name, results = eqn.primitive.name, [var.aval for var in eqn.outvars]
     rule: Any = iota if name == "iota" else STRUCTURAL.get(name) or ELEMENTWISE.get(name)
     if rule is None or not all(is_number(a.dtype) and a.size <= LARGEST_FOLDED for a in results):
-        return None
-    known = list(args)
-    if any(value is None or value.size == 0 for value in known):
         return None
     with np.errstate(all="ignore"):
         values = rule(*known, **eqn.params)
@@ -205,5 +207,5 @@ def as_gather(rank: int, update_shape: Sequence[int], **params: Any) -> dict[str
 def is_number(dtype: Any) -> bool:
     """False for PRNG keys and other types that NumPy cannot hold."""
     return isinstance(dtype, np.dtype) and (
-        dtype.kind in "biu" or jnp.issubdtype(dtype, np.inexact)
+        dtype.kind in "biufc" or jnp.issubdtype(dtype, np.inexact)
     )

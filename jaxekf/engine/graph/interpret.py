@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Hashable, Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import compress
 from typing import Any
 
@@ -147,7 +147,7 @@ class Interpreter:
             return self._while(eqn, args, exact)
         if name == "scan":
             return self._unroll(eqn, args, exact)
-        if any(is_key(var.aval) for var in (*eqn.invars, *eqn.outvars)):
+        if any(map(is_key, [var.aval for var in (*eqn.invars, *eqn.outvars)])):
             return self._instead(eqn, partial(on_words, eqn), args)
         if any(exact) and sums_terms(eqn):
             total = self._equation(eqn, args, (0,))
@@ -157,7 +157,7 @@ class Interpreter:
             return [self.graph.constant(value, value.dtype) for value in folded]
         if rewrite := self.target.rewrite(eqn):
             return self._instead(eqn, lambda: partial(rewrite, **eqn.params), args, exact)
-        kind = (name, str(avals[0].dtype) if avals else "")
+        kind = (name, _type_name(avals[0].dtype) if avals else "")
         if function := self.target.functions.get(kind):
             return self._elementary(function, args, avals)
         simd = self._simd_functions.get(kind)
@@ -188,8 +188,10 @@ class Interpreter:
         whole = self.target.array_primitives
         lacks = whole is not None and eqn.primitive.name not in whole
         largest = _LARGEST_FORCED_SPLIT if lacks else self.largest_split
-        avals = (var.aval for var in (*eqn.invars, *eqn.outvars))
-        return all(constants.is_number(a.dtype) and math.prod(a.shape) <= largest for a in avals)
+        for var in (*eqn.invars, *eqn.outvars):
+            if math.prod(var.aval.shape) > largest or not constants.is_number(var.aval.dtype):
+                return False
+        return True
 
     def _whole(self, eqn: Equation, args: list[Value]) -> list[Node]:
         """The fallback that suits any primitive: pack its arguments and bind it as it is."""
@@ -313,6 +315,9 @@ class Interpreter:
         if not (aval.size and self._small(aval) and len(rows) * aval.size <= self.largest_split):
             return self._call(_stack, rows, [aval] * len(rows))[0]
         return np.stack([self.graph.split(row) for row in rows])
+
+
+_type_name = cache(str)  # NumPy is slow to spell one
 
 
 def _avals(variables: Sequence[Any]) -> list[Any]:

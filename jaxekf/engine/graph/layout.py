@@ -36,7 +36,11 @@ class Layout:
 
     def operations(self) -> Iterator[tuple[Node, int]]:
         """Every operation, inside loops too, with how often it runs."""
-        return operations(self.nodes)
+        return iter(self._operations)
+
+    @cached_property
+    def _operations(self) -> list[tuple[Node, int]]:
+        return list(operations(self.nodes))
 
     @cached_property
     def work(self) -> int:

@@ -32,16 +32,19 @@ class Node:
     depth: int  # of the innermost loop that it depends on; it is computed outside deeper ones
     serial: int
     source: tuple[Any, ...] = ()  # the tracebacks of its equation and of the calls around that
+    number: complex | None = None  # of a constant that has it in every place; NaN too if it is one
 
     def equals(self, number: float) -> bool:
         """Whether it is a constant with this number in every place."""
-        return self.op == "constant" and bool((self.params == number).all())
+        return self.number == number
 
 
 # An array is held whole, as one node, or split, as an object array of scalar nodes.
 Value = Node | np.ndarray
 
 _COMMUTATIVE = {"add", "mul", "max", "min", "and", "or", "xor", "eq", "ne"}
+# Nothing can be simplified about these unless an argument is a constant.
+_PLAIN = frozenset(ELEMENTWISE) - {"convert_element_type", "select_n"}
 
 
 def objects(items: Iterable[Node], shape: tuple[int, ...]) -> np.ndarray:
@@ -84,17 +87,20 @@ class Graph:
         key: Hashable = None,
     ) -> Node:
         """The node for `op` on `args`. `key` stands for `params` when comparing nodes."""
-        identity = (op, tuple(args), key, shape, dtype)
-        if identity not in self._known:
-            self._count += 1
-            if self._count > self._budget:
-                raise TooLarge
-            varying = op != "total" and any(arg.varying for arg in args)
-            depth = max((arg.depth for arg in args), default=0)
-            self._known[identity] = Node(
-                op, tuple(args), params, shape, dtype, varying, depth, self._count, self.source
-            )
-        return self._known[identity]
+        args = tuple(args)
+        if (node := self._known.get(identity := (op, args, key, shape, dtype))) is not None:
+            return node
+        self._count += 1
+        if self._count > self._budget:
+            raise TooLarge
+        node = Node(op, args, params, shape, dtype, False, 0, self._count, self.source)
+        for arg in args:  # a plain loop, since a graph's making is spent mostly here
+            node.varying |= arg.varying
+            if arg.depth > node.depth:
+                node.depth = arg.depth
+        node.varying &= op != "total"
+        self._known[identity] = node
+        return node
 
     def input(self, shape: tuple[int, ...], dtype: Any, varying: bool, depth: int = 0) -> Node:
         self._count += 1
@@ -102,13 +108,18 @@ class Graph:
 
     def constant(self, value: Any, dtype: Any) -> Node:
         array = np.asarray(value, dtype)
-        return self.node("constant", (), array, array.shape, array.dtype, array.tobytes())
+        node = self.node("constant", (), array, array.shape, array.dtype, array.tobytes())
+        if node.number is None and (
+            array.size == 1 or (array.size and (array == array.flat[0]).all())
+        ):
+            node.number = array.item(0)
+        return node
 
     def split(self, value: Value) -> np.ndarray:
         if not isinstance(value, Node):
             return value
         if value.shape == ():
-            return objects([value], ())
+            return np.array(value, object)
         if value.op == "pack":
             return objects(value.args, value.shape)
         if value.op == "constant":
@@ -146,7 +157,12 @@ class Graph:
     def _scalar(
         self, op: Primitive, args: Sequence[Node], dtype: Any, params: dict[str, Any], exact: bool
     ) -> Node:
-        if op.name in ELEMENTWISE and all(arg.op == "constant" for arg in args):
+        name, first, last = op.name, args[0], args[-1]
+        if first.number is None and last.number is None and len(args) < 3 and name in _PLAIN:
+            if first.serial > last.serial and name in _COMMUTATIVE:
+                args = last, first
+            return self.node(op, args, params, (), dtype, _key_of(params))
+        if name in ELEMENTWISE and all(arg.op == "constant" for arg in args):
             with np.errstate(all="ignore"):
                 folded = ELEMENTWISE[op.name](*(arg.params for arg in args), **params)
                 return self.constant(folded, dtype)
@@ -158,8 +174,7 @@ class Graph:
             return args[0]
         if op.name in _COMMUTATIVE:
             args = sorted(args, key=lambda arg: arg.serial)
-        key = tuple(item for item in params.items() if item[1] is not None)
-        return self.node(op, args, params, (), dtype, key)
+        return self.node(op, args, params, (), dtype, _key_of(params))
 
     def _unsigned(self, node: Node) -> Node:
         return self.constant(0, node.dtype) if node in self._zeros else node
@@ -172,6 +187,10 @@ class Graph:
         return value if is_plain else objects(map(self._unsigned, value.flat), value.shape)
 
 
+def _key_of(params: dict[str, Any]) -> Hashable:
+    return tuple([item for item in params.items() if item[1] is not None]) if params else ()
+
+
 def _is_plus_zero(node: Node) -> bool:
     return node.equals(0) and node.dtype.kind == "f" and not np.signbit(node.params).any()
 
@@ -179,9 +198,10 @@ def _is_plus_zero(node: Node) -> bool:
 def as_constant(value: Value) -> np.ndarray | None:
     if isinstance(value, Node):
         return value.params if value.op == "constant" else None
-    if all(node.op == "constant" for node in value.flat):
-        return np.array([node.params for node in value.flat]).reshape(value.shape)
-    return None
+    for node in value.flat:
+        if node.number is None:
+            return None
+    return np.array([node.params for node in value.flat]).reshape(value.shape)
 
 
 def simplify(

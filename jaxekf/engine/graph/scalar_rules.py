@@ -1,5 +1,6 @@
 """What each primitive does to arrays of scalar nodes."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
@@ -52,6 +53,8 @@ def _binary(graph: Graph, op: Primitive) -> Callable[[Node, Node], Node]:
 def pointwise(
     graph: Graph, op: Primitive, args: Sequence[np.ndarray], dtype: Any, **params: Any
 ) -> np.ndarray:
+    if not any([arg.ndim for arg in args]):  # noqa: C419
+        return np.array(graph.scalar(op, [arg.item() for arg in args], dtype, params), object)
     together = np.broadcast(*args)
     return objects((graph.scalar(op, each, dtype, params) for each in together), together.shape)
 
@@ -97,8 +100,22 @@ def _dot(graph: Graph, a: np.ndarray, b: np.ndarray, dimension_numbers: Any) -> 
     middle, end = len(a_batch) + len(a_free), len(a_batch) + len(a_free) + len(b_free)
     a = np.expand_dims(a.transpose(*a_batch, *a_free, *a_inner), tuple(range(middle, end)))
     b = np.expand_dims(b.transpose(*b_batch, *b_free, *b_inner), tuple(range(len(a_batch), middle)))
-    products = np.asarray(np.frompyfunc(_binary(graph, lax.mul_p), 2, 1)(a, b))
-    return _fold(graph, lax.add_p, products, range(end, products.ndim))
+    (a, b), multiply, add = (
+        np.broadcast_arrays(a, b),
+        _binary(graph, lax.mul_p),
+        _binary(graph, lax.add_p),
+    )
+    shape, zero = a.shape[:end], graph.constant(0, a.flat[0].dtype)
+    rows = zip(*(factor.reshape(math.prod(shape), -1).tolist() for factor in (a, b)), strict=True)
+    terms = [
+        [
+            multiply(x, y)
+            for x, y in zip(*row, strict=True)
+            if graph.exact or (x.number != 0 and y.number != 0)
+        ]
+        for row in rows
+    ]
+    return objects((reduce(add, row) if row else zero for row in terms), shape)
 
 
 def _gather(graph: Graph, x: np.ndarray, indices: np.ndarray, **params: Any) -> np.ndarray:

@@ -48,11 +48,12 @@ class Target:
     adds_up: bool = False
 
     def rewrite(self, eqn: Equation) -> Callable[..., Any] | None:
-        name, avals = eqn.primitive.name, [var.aval for var in (*eqn.invars, *eqn.outvars)]
+        name = eqn.primitive.name
         if name in loops.RUNNING and self.array_primitives is not None:
-            return loops.RUNNING[name] if avals[0].size > _MOST_RUNNING_SCALARS else None
+            return loops.RUNNING[name] if eqn.invars[0].aval.size > _MOST_RUNNING_SCALARS else None
         if name not in linalg.REWRITES and name != "sort":
             return self.rewrites.get(name)
+        avals = [var.aval for var in (*eqn.invars, *eqn.outvars)]
         if any(aval.dtype.kind not in "biuf" or not aval.size for aval in avals):
             return None
         if name == "sort":

@@ -11,6 +11,7 @@ would show there only if a, b and x were all -0, and following it costs a matrix
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -60,7 +61,12 @@ def _either(*flags: Sequence[int]) -> Flags:
 
 
 def _has_signed_zero(var: Any) -> bool:
-    return hasattr(var.aval, "dtype") and jnp.issubdtype(var.aval.dtype, jnp.inexact)
+    return hasattr(var.aval, "dtype") and _is_inexact(var.aval.dtype)
+
+
+@cache
+def _is_inexact(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.inexact)
 
 
 def _guarded(jaxpr: Any) -> set[int]:

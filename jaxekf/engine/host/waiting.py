@@ -1,5 +1,6 @@
 """Show progress, and that something is being compiled when that takes seconds."""
 
+import gc
 import sys
 import threading
 import warnings
@@ -24,6 +25,7 @@ def bar(shown: bool | None, **options: Any) -> Any:
 
 @contextmanager
 def compiling() -> Iterator[None]:
+    """Meanwhile no garbage is collected: each pass would walk all of the growing graph."""
     done = threading.Event()
 
     def show() -> None:
@@ -36,10 +38,14 @@ def compiling() -> Iterator[None]:
         yield
         return
     watcher = threading.Thread(target=show, daemon=True)
+    collects = gc.isenabled()
     try:
+        gc.disable()
         watcher.start()
         yield
     finally:
+        if collects:
+            gc.enable()
         done.set()
         watcher.join()
         _shown.release()

@@ -20,7 +20,12 @@ _PARITY = 0x1BD11BDA
 
 
 def is_key(aval: Any) -> bool:
-    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jax.dtypes.prng_key)
+    dtype = getattr(aval, "dtype", None)
+    return (
+        dtype is not None
+        and not isinstance(dtype, np.dtype)
+        and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    )
 
 
 def held_as(aval: Any) -> Any:

@@ -12,7 +12,7 @@ from jaxekf.core.arguments.arrays import is_traced
 from jaxekf.core.status import Fault, Status
 from jaxekf.drivers.dataset import Dataset
 from jaxekf.drivers.result import Result
-from jaxekf.engine import PerRun
+from jaxekf.engine import PerRun, seldom_run
 from jaxekf.engine.batches.placement import is_spread
 from jaxekf.filters.estimator import Estimator
 
@@ -65,7 +65,7 @@ def with_retry(make: Runner, filter: Estimator, data: Dataset, runs: int | None)
         return jax.tree.map(merge, result, make(filter, data, runs))
 
     if is_traced(again):
-        return lax.cond(_anywhere(again), careful, lambda: result)
+        return lax.cond(_anywhere(again), seldom_run()(careful), lambda: result)
     if is_spread(result.status.code):  # picking runs would move them between the devices
         return careful() if again.any() else result
     if runs is None or again.all():

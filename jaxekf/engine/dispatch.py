@@ -19,9 +19,10 @@ from jaxekf.engine.codegen import llvm
 from jaxekf.engine.codegen.ir import Unsupported
 from jaxekf.engine.cpu import machine
 from jaxekf.engine.cpu.kernel import Compiler, Kernel
-from jaxekf.engine.cpu.launch import CAN_CALL_BACK, Rehearsed, launch, launch_from_xla
+from jaxekf.engine.cpu.launch import CAN_CALL_BACK, Arrays, Rehearsed, call_back, fill, launch
 from jaxekf.engine.cuda.tiler import CudaTiler
 from jaxekf.engine.host import memory, waiting
+from jaxekf.engine.host.settings import carried_along
 from jaxekf.engine.host.threads import core_count
 from jaxekf.engine.program import Program, needs_plain_vmap
 from jaxekf.engine.xla.tiler import XlaTiler
@@ -137,7 +138,7 @@ def choice(program: Program, runs: int | None) -> tuple[str, Unsupported | None,
 
 @without_mesh()
 def execute(*args: Any, program: Program, runs: int | None) -> Sequence[jax.Array]:
-    results = compute(args, program, runs)
+    results = compute(args, program.real() if program.real else program, runs)
     if (leader := placement.committed(args)) is not None:
         return [placement.like(leader, result, runs) for result in results]
     if all(isinstance(result, jax.Array) for result in results):
@@ -259,21 +260,44 @@ def under_jit(
     for_export: bool,
 ) -> Sequence[Any]:
     """An export must stand alone, so it holds only XLA's own operations."""
+    if program.real is not None:
+        if platform == "cpu" and not for_export and _can_call_back(program):
+            late = carried_along(partial(_fill_late, program.real, runs))
+            return call_back(late, program, runs, *args)
+        program = program.real()
     if program.plan == "vmap":
         return _plain_vmap(program, runs, *args)
-    if not for_export and (platform != "cpu" or _may_call_back(program, runs or 1)):
+    if not for_export and (platform != "cpu" or _is_worth_calling_back(program, runs or 1)):
         found = _generated(program, runs, platform)
         if isinstance(found, Kernel):
-            return launch_from_xla(found, program, runs, *args)
+            return call_back(
+                lambda arrays: fill(found, program, runs, *arrays), program, runs, *args
+            )
         if isinstance(found, CudaTiler):
             return _across(found, device_count, runs, *args)
         explain.warn_if_long(explain.Job(program, runs), found, "XLA")
     return _across(_xla(program, platform), 1 if for_export else device_count, runs, *args)
 
 
-def _may_call_back(program: Program, runs: int) -> bool:
-    """Each of several CPU devices would do all the runs, and XLA starts a brief job sooner."""
-    if jax.device_count() > 1 or not CAN_CALL_BACK or _why_no_machine_code(program):
+def _fill_late(real: Callable[[], Program], runs: int | None, arrays: Arrays) -> None:
+    """Compile a stand-in's program, now that it turns out to be needed."""
+    program, (args, outputs) = real(), arrays
+    if isinstance(kernel := cpu_kernel(program, runs), Kernel):
+        fill(kernel, program, runs, args, outputs)
+    else:
+        for output, result in zip(outputs, at_once(_xla(program, "cpu"), runs, args), strict=True):
+            output[...] = result
+
+
+def _can_call_back(program: Program) -> bool:
+    """Each of several CPU devices would do all the runs."""
+    is_native = program.plan != "vmap" and not _why_no_machine_code(program)
+    return CAN_CALL_BACK and jax.device_count() == 1 and is_native
+
+
+def _is_worth_calling_back(program: Program, runs: int) -> bool:
+    """XLA starts a brief job sooner."""
+    if not _can_call_back(program):
         return False
     if runs * program.rough_work < _BRIEF_OPERATIONS / 4:  # which spares building the graph twice
         return False

@@ -77,6 +77,19 @@ def recorded() -> Iterator[list[Call]]:
         _calls.reset(token)
 
 
+_seldom = ContextVar("seldom", default=False)
+
+
+@contextmanager
+def seldom_run() -> Iterator[None]:
+    """For a rare branch under `jit`. Its calls are differentiated and compiled once it is taken."""
+    token = _seldom.set(True)
+    try:
+        yield
+    finally:
+        _seldom.reset(token)
+
+
 _MOST_REMEMBERED = 64
 _remembered: OrderedDict[Hashable, _Traced] = OrderedDict()
 
@@ -211,7 +224,9 @@ def map_runs(
     elif program.plan == "vmap" and (program.jaxpr.effects or mesh_of(arrays).empty):
         found = by_vmap(program, runs, arrays)
     else:
-        bind = partial(map_runs_p.bind, program=program, runs=runs)
+        bind = partial(
+            map_runs_p.bind, program=program.stand_in() if _seldom.get() else program, runs=runs
+        )
         has_runs = [runs is not None and not summed for summed in program.summed]
         found = on_mesh(bind, arrays, program.per_run, has_runs)
     return results.unflatten(map(as_given, found, keys) if keys else found)

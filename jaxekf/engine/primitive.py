@@ -66,7 +66,7 @@ def _jvp(primals: Any, tangents: Any, *, program: Program, runs: int | None) -> 
     moving = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
     smooth = [bool(jnp.issubdtype(aval.dtype, jnp.inexact)) for aval in program.jaxpr.out_avals]
 
-    def derivative(*args: jax.Array) -> list[jax.Array]:
+    def derivative(program: Program, *args: jax.Array) -> list[jax.Array]:
         point, direction = args[: len(moving)], args[len(moving) :]
 
         def moved(*values: jax.Array) -> list[jax.Array]:
@@ -74,15 +74,19 @@ def _jvp(primals: Any, tangents: Any, *, program: Program, runs: int | None) -> 
 
         return jax.jvp(moved, _pick(point, moving), list(direction))[1]
 
-    def trace() -> Program:
+    def trace(program: Program) -> Program:
         avals = [*program.jaxpr.in_avals, *_pick(program.jaxpr.in_avals, moving)]
         per_run = [*program.per_run, *_pick(program.per_run, moving)]
         return Program.trace(
-            derivative, avals, per_run, _pick(program.summed, smooth), program.plan
+            partial(derivative, program),
+            avals,
+            per_run,
+            _pick(program.summed, smooth),
+            program.plan,
         )
 
     results = map_runs_p.bind(*primals, program=program, runs=runs)
-    linear = program.remember(("jvp", moving), trace)
+    linear = program.derived(("jvp", moving), trace)
     changes = map_runs_p.bind(*primals, *_pick(tangents, moving), program=linear, runs=runs)
     zeros = [ad.Zero(jax.typeof(r).to_tangent_aval()) for r in _pick(results, smooth, False)]
     return results, _weave(smooth, changes, zeros)
@@ -92,22 +96,23 @@ def _transpose(cotangents: Any, *args: Any, program: Program, runs: int | None) 
     linear = tuple(ad.is_undefined_primal(arg) for arg in args)
     given = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
     known, inputs = _pick(args, linear, False), program.jaxpr.in_avals
+    count = len(known)  # a stand-in keeps these functions, which must then hold no tracer
 
-    def pullback(*values: jax.Array) -> Sequence[jax.Array]:
+    def pullback(program: Program, *values: jax.Array) -> Sequence[jax.Array]:
         def forward(*unknown: jax.Array) -> list[jax.Array]:
-            return _pick(program(*_weave(linear, unknown, values[: len(known)])), given)
+            return _pick(program(*_weave(linear, unknown, values[:count])), given)
 
         origin = [jnp.zeros(aval.shape, aval.dtype) for aval in _pick(inputs, linear)]
-        return jax.vjp(forward, *origin)[1](list(values[len(known) :]))
+        return jax.vjp(forward, *origin)[1](list(values[count:]))
 
-    def trace() -> Program:
+    def trace(program: Program) -> Program:
         avals = _pick(inputs, linear, False) + _pick(program.jaxpr.out_avals, given)
         per_run = _pick(program.per_run, linear, False)
         per_run += [runs is not None and not summed for summed in _pick(program.summed, given)]
         summed = [not each for each in _pick(program.per_run, linear)]
-        return Program.trace(pullback, avals, per_run, summed, program.plan)
+        return Program.trace(partial(pullback, program), avals, per_run, summed, program.plan)
 
-    backward = program.remember(("transpose", linear, given, runs is None), trace)
+    backward = program.derived(("transpose", linear, given, runs is None), trace)
     pulled = map_runs_p.bind(*known, *_pick(cotangents, given), program=backward, runs=runs)
     return _weave(linear, pulled, [None] * len(known))
 
@@ -126,8 +131,9 @@ def _batch(args: Any, axes: Any, *, program: Program, runs: int | None) -> tuple
         return jnp.broadcast_to(arg, (*lead, *shape)).reshape(math.prod(lead), *shape)
 
     apart = (False,) * len(program.summed)
-    wider = program.remember(
-        ("batch", per_run), lambda: replace(program, per_run=per_run, summed=apart, _derived={})
+    wider = program.derived(
+        ("batch", per_run),
+        lambda program: replace(program, per_run=per_run, summed=apart, _derived={}),
     )
     shapes = [aval.shape for aval in program.jaxpr.in_avals]
     flat = map(as_runs, args, axes, program.per_run, shapes)

@@ -1,11 +1,12 @@
 """A traced function of one run, with what is needed to run it many times."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import partial_eval
 
@@ -14,6 +15,7 @@ from jaxekf.engine.graph.jaxprs import equations, is_unrolled, numbers_computed
 from jaxekf.engine.graph.layout import Layout, lay_out
 from jaxekf.engine.graph.targets import Target
 from jaxekf.engine.host import memory
+from jaxekf.engine.host.settings import carried_along
 from jaxekf.engine.plans import Plan
 from jaxekf.engine.rewrites.random import is_unknown_sampler
 
@@ -27,6 +29,8 @@ class Program:
     summed: tuple[bool, ...]  # results that are added up over the runs
     plan: Plan
     counted: tuple[int, ...] = ()  # the places of results whose numbers are counted over the runs
+    # If this is only a stand-in with the right arguments and results, it gives the program itself.
+    real: Callable[[], "Program"] | None = None
     _derived: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
@@ -82,6 +86,29 @@ class Program:
         if key not in self._derived:
             self._derived[key] = make()
         return self._derived[key]
+
+    def derived(self, key: Any, derive: Callable[["Program"], "Program"]) -> "Program":
+        """`derive(self)`, kept. That of a stand-in is a stand-in again."""
+
+        def make() -> Program:
+            if (real := self.real) is None:
+                return derive(self)
+            later = carried_along(lambda _: real().derived(key, derive))
+            return replace(derive(self), real=partial(later, None))
+
+        return self.remember(key, make)
+
+    def stand_in(self) -> "Program":
+        """It costs next to nothing to differentiate, and puts off compiling until it is run."""
+
+        def blanks(*_: Any) -> list[jax.Array]:
+            return [jnp.zeros(aval.shape, aval.dtype) for aval in self.jaxpr.out_avals]
+
+        def make() -> Program:
+            blank = Program.trace(blanks, self.jaxpr.in_avals, self.per_run, self.summed, self.plan)
+            return replace(blank, real=lambda: self)
+
+        return self.remember("stand-in", make)
 
     def layout(self, has_lanes: bool, target: Target) -> Layout:
         varying = [each and has_lanes for each in self.per_run]

@@ -3,7 +3,7 @@
 import ctypes
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from functools import partial
 from itertools import chain
@@ -26,6 +26,8 @@ except ImportError:  # it may move, and XLA then does the work under a caller's 
     buffer_callback = None  # type: ignore[assignment]
 CAN_CALL_BACK = buffer_callback is not None
 
+Arrays = tuple[list[np.ndarray], list[np.ndarray]]  # a call's arguments and results
+
 # A chunk takes a millisecond or more. Its size does not depend on the cores, so nor does a sum.
 _CHUNK_OPERATIONS, _MOST_CHUNKS = 2 * 10**7, 512
 # Each chunk's sums are cleared and added apart, so it takes more runs if enough chunks remain.
@@ -41,7 +43,7 @@ def _as_argument(arg: Any, aval: Any, lead: tuple[int, ...]) -> np.ndarray:
     return array
 
 
-def _fill(
+def fill(
     kernel: Kernel,
     program: Program,
     runs: int | None,
@@ -102,7 +104,7 @@ def launch(
     """A counted result comes as a list of tables, whose hashed parts have so much `room`."""
     results = enumerate(program.results(runs))
     outputs = [memory.empty((0,) if i in program.counted else s, kind) for i, (s, kind) in results]
-    tables = _fill(kernel, program, runs, args, outputs, room)
+    tables = fill(kernel, program, runs, args, outputs, room)
     return [[t[i] for t in tables] if i in program.counted else y for i, y in enumerate(outputs)]
 
 
@@ -131,11 +133,13 @@ class Rehearsed:
             self._busy.release()
 
 
-def launch_from_xla(kernel: Kernel, program: Program, runs: int | None, *args: Any) -> list[Any]:
-    """`launch` inside a caller's `jit`, on XLA's own buffers."""
+def call_back(
+    work: Callable[[Arrays], Any], program: Program, runs: int | None, *args: Any
+) -> list[Any]:
+    """Inside a caller's `jit`, have `work` fill in the program's results in XLA's own buffers."""
 
     def callback(_: Any, outputs: Sequence[Any], *given: Any) -> None:
-        _fill(kernel, program, runs, [*map(np.asarray, given)], [*map(np.asarray, outputs)])
+        work(([*map(np.asarray, given)], [*map(np.asarray, outputs)]))
 
     shapes = [jax.ShapeDtypeStruct(*result) for result in program.results(runs)]
     return buffer_callback(callback, shapes)(*args)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -152,3 +153,19 @@ def inertial_study(steps: int) -> jx.Experiment:
         "projected": jx.EKF(model, jx.Fade(1.01), jx.Project(level)),
     }
     return jx.Experiment(model, filters, problem.prior, steps=steps)
+
+
+def network(steps: int = 100) -> tuple[list[Any], Callable[[Any], Problem]]:
+    """The weights of a 4-16-16-4 network in f, and the problem as a function of them."""
+    rng, sizes = np.random.default_rng(0), (4, 16, 16, 4)
+    layers = [(rng.normal(size=(m, n)) / np.sqrt(n), np.zeros(m)) for n, m in pairwise(sizes)]
+
+    def problem(weights: Any) -> Problem:
+        def f(x: Any) -> Any:
+            *hidden, (matrix, bias) = weights
+            z = reduce(lambda z, layer: jnp.tanh(layer[0] @ z + layer[1]), hidden, x)
+            return 0.9 * x + 0.1 * (matrix @ z + bias)
+
+        return Problem("network", f, lambda x: x[:2], [0.01] * 4, [0.1] * 2, [0.5] * 4, 0.1, steps)
+
+    return layers, problem

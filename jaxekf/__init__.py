@@ -21,9 +21,12 @@ from jaxekf.core.gaussian import Belief, Gaussian
 from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.core.models.model import Model
 from jaxekf.core.models.sensors import Sensor
+from jaxekf.core.models.stationary import Stationary
 from jaxekf.core.status import Fault, Status
 from jaxekf.core.version import VERSION as __version__  # noqa: F401
 from jaxekf.drivers.dataset import pad
+from jaxekf.drivers.forecast import forecast
+from jaxekf.drivers.live import Live
 from jaxekf.drivers.result import Result
 from jaxekf.drivers.run import run
 from jaxekf.drivers.smooth import smooth
@@ -104,6 +107,7 @@ __all__ = [
     "KalmanBucy",
     "LinearEquality",
     "LinearInequality",
+    "Live",
     "Model",
     "MultipleProjection",
     "Observability",
@@ -118,6 +122,7 @@ __all__ = [
     "StabilityLimit",
     "StabilityMap",
     "StabilityReport",
+    "Stationary",
     "Statistics",
     "Status",
     "Step",
@@ -137,6 +142,7 @@ __all__ = [
     "cramer_rao",
     "explain",
     "fit",
+    "forecast",
     "load",
     "monte_carlo",
     "observability",

@@ -12,7 +12,6 @@ from jax.extend.core import Literal
 from jaxekf.engine.graph.jaxprs import called
 from jaxekf.engine.rewrites.random import is_key
 
-
 _type_name = lru_cache(2**10)(str)  # NumPy is slow to spell one
 
 

@@ -211,6 +211,8 @@ def simplify(
     if exact and name in ("add", "sub", "mul", "div") and any(arg.equals(0) for arg in args):
         return None
     found = _equal_argument(name, args, dtype) if args else None
+    if name == "select_n" and not exact and all(case.equals(0) for case in args[1:]):
+        found = found or args[1]  # between 0 and -0, as in the derivative of a guarded formula
     return found if found is not None and (found.shape, found.dtype) == (shape, dtype) else None
 
 

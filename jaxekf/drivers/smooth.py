@@ -13,7 +13,7 @@ from jaxekf.core.covariance import Diffuse, combined, finite_part, through
 from jaxekf.core.gaussian import Belief, Gaussian, moved
 from jaxekf.core.status import Fault
 from jaxekf.core.tracing.gradients import constant_unless
-from jaxekf.drivers.dataset import Dataset, in_working_type, prepare
+from jaxekf.drivers.dataset import Dataset, Resumed, in_working_type, prepare
 from jaxekf.drivers.result import Result
 from jaxekf.drivers.run import (
     DEFAULT_SAVE,
@@ -105,6 +105,7 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
     model, steps, curved = filter.model, len(data.ys), not filter.model.states.is_flat
     length = steps if data.length is None else data.length
     states = filter.start(data.prior, data.timeline.first_input).transforms
+    skipped = data.prior.state.index if isinstance(data.prior, Resumed) else 0
     status, total, final, (saved, kernels) = forward(
         filter, data, lambda record, _: (read_steps(record, save), _kernel(record))
     )
@@ -116,8 +117,10 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
         own = choose(is_last, smoother.unmoved(kernel.pivots), kernel.prediction.undo(later))
         stepped = smoother.in_basis(own, 0, kernel.basis)
         smoothed = moved(model.states, kernel.mean, stepped.mean, stepped.spread)
-        present, times = model.present(y), clock(model, index, *timeline[1:])
-        now = Step(model, smoothed, smoothed, index, timeline.u, *times, y, present, present)
+        present, times = model.present(y), clock(model, skipped + index, *timeline[1:])
+        now = Step(
+            model, smoothed, smoothed, skipped + index, timeline.u, *times, y, present, present
+        )
         now = now.fail(jnp.where(is_last, kernel.unknown, kernel.forgets), Fault.UNDETERMINED)
         now = now.fail(kernel.spoilt & ~is_last, Fault.NEGATIVE_WEIGHT)
         now = now.fail(_is_too_wide(stepped, kernel, variances) & ~is_last, Fault.PRECISION_LOST)
@@ -180,4 +183,4 @@ def smooth(
             )
     return map_runs(
         _smooth_one, filter, data, as_save(save), runs=runs, plan=plan, advice=SAVE_LESS
-    ).labelled(ys, times)
+    ).labelled(data)

@@ -16,6 +16,7 @@ from jaxekf.core import chi_square, linalg
 from jaxekf.core.aliases import Mask, Scalar, StateVector, Vector
 from jaxekf.core.arguments.arrays import as_count, as_probability, as_setting, per_state
 from jaxekf.core.covariance import Covariance
+from jaxekf.core.models import noise
 from jaxekf.core.update import total_noise, usable_rows
 from jaxekf.transforms.base import Sizes, Step
 
@@ -36,7 +37,8 @@ class Evidence:
 
     @property
     def observed(self) -> Mask:
-        return self.step.observed
+        # A quick form leaves an infinite variance to the update, which comes too late for a trace.
+        return self.step.observed & noise.is_finite(self.step.output.noise)
 
     @property
     def innovation(self) -> Vector:

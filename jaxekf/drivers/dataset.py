@@ -26,12 +26,14 @@ from jaxekf.core.models.sensors import Sensors
 from jaxekf.core.models.stationary import Stationary
 from jaxekf.core.modules import changed
 from jaxekf.drivers.data import alignment, axes
+from jaxekf.drivers.data.absence import Pattern, common_patterns
 from jaxekf.drivers.data.logs import Merged, merge
 from jaxekf.drivers.data.spacing import from_shapes, warn_if_uneven
 from jaxekf.drivers.labels import Labels
 from jaxekf.drivers.timeline import Timeline, make_timeline
 from jaxekf.engine import PerRun
 from jaxekf.engine.host.threads import core_count, on_all_cores
+from jaxekf.filters.base import Filter
 from jaxekf.filters.estimator import (
     Estimator,
     as_inputs,
@@ -55,6 +57,7 @@ class Dataset(NamedTuple):
     gaps: bool = True
     key: Any = None  # two words that name the run, for an estimator that draws noise
     labels: Labels = Labels()
+    patterns: tuple[Pattern, ...] = ()  # of gaps that are common in logs by sensor
 
 
 class Resumed(Gaussian):
@@ -215,13 +218,21 @@ def _in_rows(
     return ys, inputs, times, lengths, replace(labels, measurements=columns or labels.measurements)
 
 
+def _check_stable(filter: Estimator, prior: Stationary, timeline: Timeline) -> None:
+    def first(part: Any) -> Any:
+        return part.value[0, 0] if _is_marked(part) else part[0]
+
+    u, t, _ = jax.tree.map(first, timeline, is_leaf=_is_marked)
+    prior.of(only_model(filter), u, t)
+
+
 def prepare(
     filter: Estimator, prior: Gaussian, ys: Any, inputs: Any, times: Any, lengths: Any
 ) -> tuple[Dataset, int | None]:
     """The data, and the number of runs or None for a single sequence."""
     check_estimator(filter)
     check_prior(prior, may_need_model=True)
-    model = model_of(filter)
+    model, is_by_sensor = model_of(filter), isinstance(ys, dict)
     ys, inputs, times, lengths, labels = _in_rows(model, prior, ys, inputs, times, lengths)
     index = axes.labels_of(ys)
     ys, inputs = _as_measurements(ys), as_inputs("inputs", inputs)
@@ -249,14 +260,14 @@ def prepare(
     if model is not None and (times is not None or axes.is_clock(index)):
         t = None if times is None else np.zeros((), default_float())
         step = (state_like(prior), rows_like(inputs, batched), t)
-        warn_if_uneven(
-            model, index if times is None else times, getattr(length, "value", length), *step
-        )
-    if isinstance(prior, Stationary):  # which names a model that is not stable
-        first = jax.tree.map(
-            lambda p: p.value[0, 0] if _is_marked(p) else p[0], timeline, is_leaf=_is_marked
-        )
-        prior.of(only_model(filter), first.u, first.t)
+        clock = index if times is None else times
+        warn_if_uneven(model, clock, getattr(length, "value", length), *step)
+    is_one_log = is_by_sensor and runs is None and not is_traced(ys)
+    if is_one_log and isinstance(filter, Filter) and jax.default_backend() == "cpu":
+        patterns = common_patterns(filter.model, ys, state_like(prior), rows_like(inputs, False))
+        data = data._replace(patterns=patterns)
+    if isinstance(prior, Stationary):
+        _check_stable(filter, prior, timeline)
     if runs is not None and filter.draws_noise:
         words = np.stack([np.zeros(runs), np.arange(runs)], axis=1).astype(np.uint32)
         data = data._replace(key=PerRun(words))

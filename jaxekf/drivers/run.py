@@ -12,6 +12,7 @@ from jaxekf.core.aliases import Scalar
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.status import Status
 from jaxekf.core.tracing.gradients import constant_unless
+from jaxekf.drivers.data.absence import skipping_absent
 from jaxekf.drivers.dataset import Dataset, Resumed, in_working_type, prepare, settled_prior
 from jaxekf.drivers.result import Result
 from jaxekf.drivers.retry import suspect, with_retry
@@ -57,11 +58,15 @@ def forward(
     def step(carry: Any, item: Any) -> tuple[Any, Any]:
         state, before, number = carry
         y, now = item if data.length is None else _past_the_end(data, number, *item)
-        following, report = filter.advance(state, y, now.u, now.t, now.dt, data.gaps)
-        offered.extend(report.offered)
-        total = before[1] + (report.log_likelihood if "log_likelihood" in offered else 0)
-        cov = report.cov if "cov" in offered else jnp.full_like(before[2][1], jnp.nan)
-        summary, kept = (report.status, total, (report.mean, cov)), keep(report, following)
+
+        def advance(state: Any, y: Any) -> tuple[Any, Any]:
+            following, report = filter.advance(state, y, now.u, now.t, now.dt, data.gaps)
+            offered.extend(report.offered)
+            total = before[1] + (report.log_likelihood if "log_likelihood" in offered else 0)
+            cov = report.cov if "cov" in offered else jnp.full_like(before[2][1], jnp.nan)
+            return following, ((report.status, total, (report.mean, cov)), keep(report, following))
+
+        following, (summary, kept) = skipping_absent(advance, data.patterns, state, y)
         if data.length is not None:  # a run that has ended stands still
             following = choose(number + 1 < data.length, following, state)
             summary = choose(number < data.length, summary, before)

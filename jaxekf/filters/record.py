@@ -13,7 +13,6 @@ from jaxekf.core.covariance import Carried, Full
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.linalg import among
 from jaxekf.core.status import Status
-from jaxekf.core.update import total_noise
 from jaxekf.engine.packed import Packed
 from jaxekf.transforms.base import Pinned, Step
 
@@ -185,8 +184,7 @@ class Record(Report):
 
     @property
     def innovation_cov(self) -> Matrix:
-        step = self.measured
-        return Full.of(step.belief.spread).mapped(self.C, total_noise(step.output)).matrix
+        return self.measured.innovation_cov
 
     @property
     def whitened(self) -> Vector:

@@ -6,7 +6,6 @@ import pytest
 from scipy.linalg import block_diag
 
 import jaxekf as jx
-from jaxekf.core.models.sensors import Sensor
 from tests.support import close, identity
 
 pytestmark = pytest.mark.long
@@ -16,8 +15,8 @@ PRIOR = jx.Gaussian([0.0, 1.0, 3.0], 0.2)
 YS = np.array([[0.1, 1.2, -3.1], [np.nan, np.nan, 3.0], [0.3, 0.7, np.nan]])
 # Not in the alphabet's order, into which JAX would put a plain dictionary.
 SENSORS = {
-    "gps": Sensor(lambda x, u, t: x[:2], FIX_NOISE),
-    "compass": Sensor(lambda x, u, t: x[2], lambda x, u, t: 0.1 + 0.1 * t, angles=[0]),
+    "gps": jx.Sensor(lambda x, u, t: x[:2], FIX_NOISE),
+    "compass": jx.Sensor(lambda x, u, t: x[2], lambda x, u, t: 0.1 + 0.1 * t, angles=[0]),
 }
 BY_SENSOR = jx.Model(identity, SENSORS, 0.1)
 WIDE = jx.Model(
@@ -51,8 +50,8 @@ def test_steps_by_hand_and_the_smoother():
 
 def test_a_rotation_has_four_numbers_and_three_innovations():
     sensors = {
-        "stars": Sensor(lambda x, u, t: x[:4], 1e-2, space=jx.spaces.Rotation()),
-        "speed": Sensor(lambda x, u, t: x[4], 1),
+        "stars": jx.Sensor(lambda x, u, t: x[:4], 1e-2, space=jx.spaces.Rotation()),
+        "speed": jx.Sensor(lambda x, u, t: x[4], 1),
     }
     space = jx.spaces.Product(jx.spaces.Rotation(), jx.spaces.Vector(1))
     model, prior = jx.Model(identity, sensors, 0, space=space), jx.Gaussian([0, 0, 0, 1, 0], 1)
@@ -71,11 +70,11 @@ def test_a_rotation_has_four_numbers_and_three_innovations():
         (lambda: jx.Model(identity, {"gps": identity}, 1), "got 'gps': function"),
         (lambda: jx.Model(identity, SENSORS["gps"], 1), "lone Sensor"),
         (lambda: jx.Model(identity, SENSORS, 1, measurement_angles=[0]), "its own angles="),
-        (lambda: Sensor(identity, 1, every=0), "every must be a whole number"),
+        (lambda: jx.Sensor(identity, 1, every=0), "every must be a whole number"),
         (lambda: jx.run(jx.EKF(BY_SENSOR), PRIOR, YS[:, :2]), "3 in all: {'gps': 2, 'compass': 1}"),
         (
             lambda: jx.run(
-                jx.EKF(jx.Model(identity, {"a": Sensor(identity, [1, 1])}, 1)), PRIOR, YS
+                jx.EKF(jx.Model(identity, {"a": jx.Sensor(identity, [1, 1])}, 1)), PRIOR, YS
             ),
             r"R of 'a' has shape \(2,\)",
         ),

@@ -6,13 +6,12 @@ from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax.scipy.linalg import block_diag
 
 from jaxekf.core import spaces
 from jaxekf.core.aliases import StateVector, Vector
 from jaxekf.core.arguments.arrays import as_count
-from jaxekf.core.covariance import Covariance, Diagonal, Full
+from jaxekf.core.covariance import Covariance
+from jaxekf.core.covariance.blocks import block_diagonal
 from jaxekf.core.models import noise
 from jaxekf.core.modules import changed
 from jaxekf.core.spaces import angles as _angles
@@ -185,9 +184,7 @@ class Sensors(eqx.Module, Mapping[str, Sensor]):  # type: ignore[misc]
             noise.evaluate(f"R of {name!r}", sensor.R, x, u, t, part.dim)
             for (name, sensor), part in zip(self.items(), parts, strict=True)
         ]
-        if all(isinstance(block, Diagonal) for block in blocks):
-            return Diagonal(jnp.concatenate([block.variances for block in blocks]))
-        return Full(block_diag(*(block.matrix for block in blocks)))
+        return block_diagonal(blocks)
 
 
 def _reading(name: str, sensor: Sensor, x: StateVector, u: Any, t: Any) -> Vector:

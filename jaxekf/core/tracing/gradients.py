@@ -57,6 +57,23 @@ def constant_unless(is_healthy: Callable[[T], Flag], function: Callable[[], T]) 
     return _with_rule(function, rule)
 
 
+def with_derivative_of(plain: Callable[[], T], fast: Callable[[], T]) -> T:
+    """`fast()`, which equals `plain()` but cannot be differentiated in reverse mode."""
+    (flat, captured, structure), (quick, others, _) = opened(plain), opened(fast)
+
+    def slow(*values: Any) -> Any:
+        return flat(*values[: len(captured)])
+
+    def jvp(values: Any, changes: Any) -> Any:
+        moving = [not isinstance(change, SymbolicZero) for change in changes]
+        point, changes = ([*compress(part, moving)] for part in (values, changes))
+        return jax.jvp(_moved(slow, values, moving), point, changes)
+
+    call = jax.custom_jvp(lambda *values: quick(*values[len(captured) :]))
+    call.defjvp(jvp, symbolic_zeros=True)
+    return structure.unflatten(call(*captured, *others))
+
+
 def by_jacobian(function: Callable[[], T]) -> T:
     """`function()`, made differentiable in reverse mode although it holds a `while_loop`.
 

@@ -45,6 +45,7 @@ from jaxekf.simulation.simulate import Simulation, simulate
 from jaxekf.studies.monte_carlo import Interrupted, monte_carlo
 from jaxekf.studies.statistics.intervals import Estimate
 from jaxekf.studies.statistics.of_filter import Statistics
+from jaxekf.studies.statistics.of_sensor import SensorStatistics
 from jaxekf.studies.statistics.sensitivity import Sensitivity
 from jaxekf.studies.study import Study, load
 from jaxekf.studies.sweep import Sweep, sweep
@@ -118,6 +119,7 @@ __all__ = [
     "Result",
     "Sensitivity",
     "Sensor",
+    "SensorStatistics",
     "Simulation",
     "StabilityLimit",
     "StabilityMap",

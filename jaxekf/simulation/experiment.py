@@ -32,7 +32,7 @@ from jaxekf.filters.estimator import (
 )
 from jaxekf.simulation import options
 from jaxekf.simulation.options import as_plain_or_drawn, is_drawn, of_filter, optional
-from jaxekf.simulation.sensors import Dropout, as_input_noise
+from jaxekf.simulation.sensors import Dropout, as_dropout, as_input_noise
 from jaxekf.simulation.states import Estimated, States, arrange
 
 # With `vary`, a function of a run's draws can stand for the plant or a filter.
@@ -49,6 +49,7 @@ class Facts(NamedTuple):
     plant_size: int
     density: bool
     parameters: tuple[tuple[str, tuple[int, ...]], ...]  # the names and shapes that `vary` draws
+    sensors: tuple[tuple[str, ...], ...]  # the names of each filter's
     built: str = ""  # a digest of what is built from them, so that stale code is never reused
 
 
@@ -80,7 +81,8 @@ class Experiment(eqx.Module):
             plant, any filter and `x0` may then be a function of that dictionary.
         truth: a function `(x)` that maps the plant's state to a filter's, or a dictionary of
             these for the filters that need one.
-        dropout: the probability that a step's measurement is lost, or a `Dropout`.
+        dropout: the probability that a step's measurement is lost, or a `Dropout`. For a plant
+            with sensors, also a dictionary of either by their names.
         input_noise: the covariance of noise that the filters' inputs have and the plant's lack.
             Where the inputs are a dictionary, a dictionary of covariances.
         control: a function `(estimate, u, t)` of step k's estimated mean and nominal input that
@@ -160,11 +162,13 @@ class Experiment(eqx.Module):
             as_function if callable(escape) else options.as_limit, "escape", escape
         )
         self.divergence = optional(options.as_limit, "divergence", divergence)
-        self.dropout = dropout if isinstance(dropout, Dropout | None) else Dropout(dropout)
+        self.dropout = as_dropout(dropout)
         self.input_noise = None if input_noise is None else as_input_noise(input_noise)
         self.control = optional(as_function, "control", control, "estimate, u, t")
         self.metrics = optional(options.as_metrics, "metrics", metrics) or None
         self.metric_names = tuple(self.metrics or ())
+        if not varies:
+            self.plant, self.filters = _sized(self)
         self.facts = _learn_facts(self)
         sizes = self.sizes
         self.scored = tuple(range(max(sizes))) if scored is None else as_indices("scored", scored)
@@ -256,7 +260,8 @@ class Experiment(eqx.Module):
                 for name, filter in zip(self.names, self.filters, strict=True)
             ),
         }
-        return changed(self, **parts), drawn
+        plant, filters = _sized(own := changed(self, **parts))
+        return changed(own, plant=plant, filters=filters), drawn
 
     def steering(self, estimate: Any, nominal: Any, t: Any) -> Any:
         """The input that `control` makes of an estimate."""
@@ -295,6 +300,14 @@ class Experiment(eqx.Module):
         if timeline.t is None or "times" in changes:
             return new
         return eqx.tree_at(lambda e: e.timeline.dt, new, timeline.dt)  # taken before narrowing
+
+
+def _sized(experiment: Experiment) -> tuple[BaseModel, tuple[Estimator, ...]]:
+    """The plant and the filters, with the sizes of their sensors known."""
+    u, t, _ = jax.tree.map(lambda part: part[0], experiment.timeline)
+    pairs = zip(experiment.names, experiment.filters, strict=True)
+    filters = (filter.sized(of_filter(experiment.prior, name).mean, u, t) for name, filter in pairs)
+    return experiment.plant.sized(experiment.true_mean, u, t), tuple(filters)
 
 
 def _learn_facts(experiment: Experiment) -> Facts:
@@ -373,7 +386,13 @@ def _facts_of(experiment: Experiment, drawn: Mapping[str, Any]) -> Facts:
     borrowed = (one.labels for one in estimated if one.labels and one.truth is None)
     names = plant.names(n) if plant.state_names else next(borrowed, plant.names(n))
     parameters = tuple((name, value.shape) for name, value in drawn.items())
-    return Facts(arrange(names, plant.states, estimated), n, any(densities), parameters)
+    sensors = tuple(tuple(getattr(model_of(f), "sensors", None) or ()) for f in experiment.filters)
+    if clash := [own for own in sensors if own and plant.sensors and own != plant.sensors.names]:
+        raise ValueError(
+            f"the plant has the sensors {list(plant.sensors)}, and a filter {list(clash[0])}. Give "
+            "it the same ones in the same order, with R=inf for one that it should ignore."
+        )
+    return Facts(arrange(names, plant.states, estimated), n, any(densities), parameters, sensors)
 
 
 def _check_timing(experiment: Experiment, name: str, filter: Estimator) -> None:

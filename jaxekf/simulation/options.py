@@ -9,6 +9,7 @@ import numpy as np
 from jaxekf.core.arguments.arrays import as_finite, as_setting
 from jaxekf.core.gaussian import Gaussian, check_prior
 from jaxekf.core.tracing.functions import as_function
+from jaxekf.filters.base import refuse_diffuse
 from jaxekf.filters.estimator import Estimator, check_estimator
 
 
@@ -56,6 +57,7 @@ def as_named(filters: Any, varies: bool) -> dict[str, Any]:
 
 def as_prior(prior: Any, name: str) -> Gaussian:
     check_prior(prior, name, one_run=True)
+    refuse_diffuse(prior, "a simulation")
     return prior
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Count, Flag, StateVector, Vector
@@ -23,7 +24,7 @@ from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.options import of_filter
 from jaxekf.simulation.random import Calm, Noise, Purpose, Stream
 from jaxekf.simulation.roots import measurement_root
-from jaxekf.simulation.sensors import with_input_noise
+from jaxekf.simulation.sensors import on_schedule, with_input_noise
 
 
 class PlantStep(NamedTuple):
@@ -37,11 +38,20 @@ class PlantStep(NamedTuple):
     plant: "Plant"  # with this step's noise
 
 
+class Path(NamedTuple):
+    """A run of the plant under its nominal inputs, by step."""
+
+    x: Float[Array, "steps n"]
+    y: Float[Array, "steps m"]
+    escaped: Bool[Array, " steps"]
+
+
 class Plant(NamedTuple):
     experiment: Experiment  # with this run's own parts, in the working type
     noise: Noise
     density: bool
     drawn: dict[str, Any]
+    path: Path | None = None  # this run, if it has been simulated already
 
     def with_quick_filters(self) -> "Plant":
         """A run in which one of them ends in `PRECISION_LOST` must be made again without."""
@@ -151,16 +161,19 @@ class Plant(NamedTuple):
 
         `visit` returns a third thing: the input that takes the plant to the next step.
         """
-        dropout = self.experiment.dropout
+        if self.path is not None:
+            return self._retrace(self.path, visit, first)
+        dropout, sensors = self.experiment.dropout, self.experiment.plant.sensors
 
         def step(carry: Any, item: tuple[Timeline, Any]) -> tuple[Any, Any]:
             (x, index, escaped, lost, own), (now, noise) = carry, item
             plant = self._replace(noise=self.noise.at_step(noise))
             y = plant.measure(x, index, now)
             escaped |= plant.has_escaped(x, y, index, now)
+            y = on_schedule(y, index, sensors)
             if dropout is not None:
                 lost = plant.noise.happens(Purpose.DROPOUT, index, dropout.chances(index, lost))
-                y = dropout.blank(y, lost)
+                y = dropout.blank(y, lost, sensors)
             own, seen, u = visit(own, PlantStep(x, y, index, now, escaped, plant))
             return (plant.move(x, index, now._replace(u=u)), index + 1, escaped, lost, own), seen
 
@@ -168,6 +181,18 @@ class Plant(NamedTuple):
         start = (self.first_state(), jnp.asarray(0), jnp.asarray(False), lost, first)
         items = (self.experiment.timeline, self.noise.by_step)
         (_, _, escaped, _, last), seen = lax.scan(step, start, items, self.experiment.steps)
+        return escaped, last, seen
+
+    def _retrace(
+        self, path: Path, visit: Callable[[Any, PlantStep], tuple[Any, Any, Any]], first: Any
+    ) -> tuple[Flag, Any, Any]:
+        def step(carry: Any, item: tuple[Timeline, Path]) -> tuple[Any, Any]:
+            (index, _, own), (now, (x, y, escaped)) = carry, item
+            own, seen, _ = visit(own, PlantStep(x, y, index, now, escaped, self))
+            return (index + 1, escaped, own), seen
+
+        start = (jnp.asarray(0), jnp.asarray(False), first)
+        (_, escaped, last), seen = lax.scan(step, start, (self.experiment.timeline, path))
         return escaped, last, seen
 
     def along(self, read: Callable[[PlantStep], Any]) -> Any:

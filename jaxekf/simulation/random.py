@@ -105,8 +105,15 @@ class Stream(Noise):
     ) -> Vector:
         pairs = -(-size // 2)
         slots = part * _SLOTS_PER_PART + substep * pairs + jnp.arange(pairs)
-        uniforms = uniform_pair(self._words(step, purpose, slots), dtype)
-        return jnp.stack(normal_pair(*uniforms), axis=1).reshape(-1)[:size]
+
+        def drawn(slots: Any) -> Array:
+            return jnp.stack(
+                normal_pair(*uniform_pair(self._words(step, purpose, slots), dtype)), -1
+            )
+
+        # What is drawn once in a run is not worth compiling for each pair.
+        is_rolled = purpose in (Purpose.INITIAL_STATE, Purpose.INITIAL_ERROR) and pairs > 2
+        return (jax.lax.map(drawn, slots) if is_rolled else drawn(slots)).reshape(-1)[:size]
 
     def key_words(self, purpose: Purpose, step: Any = 0, substep: Any = 0) -> Words:
         return jnp.stack(self._words(step, purpose, substep))

@@ -1,4 +1,4 @@
-"""What spoils the data on their way to the filters: lost measurements and noisy inputs."""
+"""What spoils the data on their way to the filters: missing measurements and noisy inputs."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,6 +13,7 @@ from jaxekf.core.aliases import Count, Vector
 from jaxekf.core.arguments.arrays import as_floats, as_setting, is_traced
 from jaxekf.core.gaussian import check_covariance
 from jaxekf.core.models import noise
+from jaxekf.core.models.sensors import Sensors
 from jaxekf.core.spaces.angles import as_indices
 
 Lost = Bool[Array, " sensors"]
@@ -26,15 +27,15 @@ class Dropout(eqx.Module):
             measurement is one sensor. With a vector each component is one, lost independently.
         burst: the mean length of an outage, in steps. An outage then ends with probability
             1 / burst at each step. By default the steps are independent.
-        sensors: the components of y that make up each sensor, such as `[[0, 1], [2]]`. Those
-            that are not listed are never lost.
+        sensors: the components of y that make up each sensor, such as `[[0, 1], [2]]`, or the
+            names of the plant's own sensors. Those that are not listed are never lost.
 
     >>> gps = Dropout(0.2, burst=30, sensors=[[0, 1]])
     """
 
     probability: Any
     burst: Any
-    sensors: tuple[tuple[int, ...], ...] | None = eqx.field(static=True)
+    sensors: tuple[tuple[int, ...] | str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self, probability: Any, *, burst: Any = None, sensors: Sequence[Any] | None = None
@@ -45,7 +46,8 @@ class Dropout(eqx.Module):
         if burst is not None:
             burst = as_setting("burst", burst, "at least 1 step", lambda steps: steps >= 1, 1)
         self.burst = burst
-        self.sensors = None if sensors is None else tuple(as_indices("sensors", s) for s in sensors)
+        listed = [sensors] if isinstance(sensors, str) else sensors
+        self.sensors = None if listed is None else tuple(map(_as_sensor, listed))
         for name, value in (("probability", self.probability), ("burst", burst)):
             if np.shape(value) not in ((), (self.size,)):
                 raise ValueError(
@@ -72,20 +74,57 @@ class Dropout(eqx.Module):
         begins = share / (self.burst * (1 - share))
         return jnp.where(index == 0, share, jnp.where(before, 1 - 1 / self.burst, begins))
 
-    def blank(self, y: Vector, lost: Lost) -> Vector:
+    def blank(self, y: Vector, lost: Lost, named: Sensors | None) -> Vector:
         if self.sensors is None:
             if self.probability.shape not in ((), y.shape):
                 raise ValueError(
                     f"dropout has {self.size} probabilities, but h returns {len(y)} components"
                 )
             return jnp.where(lost, jnp.nan, y)
-        for place, components in enumerate(self.sensors):
+        for place, sensor in enumerate(self.sensors):
+            components = _components(sensor, named) if isinstance(sensor, str) else sensor
             if not all(0 <= component < len(y) for component in components):
                 raise ValueError(
                     f"dropout's sensors list {components}, but h returns {len(y)} components"
                 )
             y = jnp.where(np.isin(np.arange(len(y)), components) & lost[place], jnp.nan, y)
         return y
+
+
+def _as_sensor(sensor: Any) -> tuple[int, ...] | str:
+    return sensor if isinstance(sensor, str) else as_indices("sensors", sensor)
+
+
+def _components(name: str, sensors: Sensors | None) -> tuple[int, ...]:
+    if sensors is None:
+        raise ValueError(
+            f"dropout names the sensor {name!r}, but the plant has one h and no sensors"
+        )
+    sensors.check_names("dropout", [name])
+    return tuple(range(sensors.slices[name].start, sensors.slices[name].stop))
+
+
+def as_dropout(value: Any) -> Dropout | None:
+    """From a probability, or from a dictionary of those or of `Dropout`s by sensor."""
+    if not isinstance(value, Mapping):
+        return value if isinstance(value, Dropout | None) else Dropout(value)
+    parts = [own if isinstance(own, Dropout) else Dropout(own) for own in value.values()]
+    if any(own.sensors is not None or own.probability.shape for own in parts):
+        raise ValueError("dropout by sensor takes one probability for each, and no sensors=")
+    xp = jnp if is_traced(parts) else np
+    with np.errstate(divide="ignore"):  # this is how long independent losses last
+        bursts = [1 / (1 - own.probability) if own.burst is None else own.burst for own in parts]
+    burst = xp.stack(bursts) if any(own.burst is not None for own in parts) else None
+    shares = [own.probability for own in parts]
+    return Dropout(xp.stack(shares), burst=burst, sensors=[*map(str, value)]) if parts else None
+
+
+def on_schedule(y: Vector, index: Count, sensors: Sensors | None) -> Vector:
+    """With NaN for each sensor that does not read at this step."""
+    if sensors is None or all(sensor.every == 1 for sensor in sensors.values()):
+        return y
+    parts = zip(sensors.values(), sensors.slices.values(), strict=True)
+    return jnp.concatenate([jnp.where(index % s.every == 0, y[rows], jnp.nan) for s, rows in parts])
 
 
 def as_input_noise(value: Any, name: str = "input_noise") -> Any:

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from jaxekf.core.aliases import Flag, StateVector, Vector
 from jaxekf.core.models.model import BaseModel
+from jaxekf.core.modules import changed
 from jaxekf.core.tracing.functions import call
 from jaxekf.filters.estimator import model_of
 from jaxekf.filters.record import Report
@@ -68,11 +68,14 @@ def _measuring_with(filter: Any, u: Any) -> Any:
     def is_model(part: Any) -> bool:
         return isinstance(part, BaseModel)
 
-    def changed(model: BaseModel) -> BaseModel:
-        outputs = jax.tree.map(fixed, (model.h, model.R), is_leaf=callable)
-        return eqx.tree_at(lambda m: (m.h, m.R), model, outputs)
+    def measuring(owner: Any) -> Any:
+        """A model or a sensor."""
+        if sensors := getattr(owner, "sensors", None):
+            return changed(owner, h=changed(sensors, members=(*map(measuring, sensors.members),)))
+        h, R = jax.tree.map(fixed, (owner.h, owner.R), is_leaf=callable)
+        return changed(owner, h=h, R=R)
 
-    return jax.tree.map(lambda p: changed(p) if is_model(p) else p, filter, is_leaf=is_model)
+    return jax.tree.map(lambda p: measuring(p) if is_model(p) else p, filter, is_leaf=is_model)
 
 
 def _advance(place: int, state: Any, at: PlantStep) -> tuple[Any, Any, Any, Any]:

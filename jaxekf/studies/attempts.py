@@ -2,11 +2,11 @@
 runs that raised an alarm. Only the tally leaves the device.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -16,13 +16,17 @@ from jaxtyping import Array
 from jaxekf.engine import PerRun, Plan, compile_together, map_runs
 from jaxekf.engine.batches.placement import counting, places_of, where_they_lie, with_rows
 from jaxekf.engine.batches.tiles import power_of_two_above
+from jaxekf.engine.explain import jobs_of
 from jaxekf.simulation.experiment import Experiment
+from jaxekf.simulation.plant import Path
 from jaxekf.studies.groups import Group, with_only
-from jaxekf.studies.scores import Scored, Scores, score_run
+from jaxekf.studies.scores import Scored, Scores, path_of, score_run
 from jaxekf.studies.statistics import tally
 from jaxekf.studies.statistics.condense import condense
 from jaxekf.studies.statistics.tally import Tally
 from jaxekf.studies.trial import NEVER
+
+T = TypeVar("T")
 
 _FEWEST_RETRIED = 64
 
@@ -70,32 +74,44 @@ class Attempts:
 
     experiment: Experiment
     groups: Sequence[Group]
+    stores_paths: bool
     seed: Any
     quantiles: bool
     keep_runs: bool
     plan: Plan
     build: Partial | None
 
-    def _score(self, group: Group, numbers: Array, *since: PerRun) -> Scored:
+    def _map(self, function: Callable[..., T], group: Group, numbers: Array, *rest: Any) -> T:
+        source: tuple[Partial, Any] = Partial(_built_for), (self.build, group)
         if self.build is None:
             source = Partial(_as_it_is), with_only(self.experiment, group)
-        else:
-            source = Partial(_built_for), (self.build, group)  # type: ignore[assignment]
-        steps = self.experiment.dtype.type(self.experiment.steps)
+        arguments, advice = (*source, self.seed, PerRun(numbers), *rest), "Pass a smaller chunk=."
         return map_runs(
-            score_run,
-            *(*source, self.seed, PerRun(numbers), steps, self.quantiles, self.keep_runs, *since),
-            runs=len(numbers),
-            plan=self.plan,
-            advice="Pass a smaller chunk=.",
-            in_place=True,
+            function, *arguments, runs=len(numbers), plan=self.plan, advice=advice, in_place=True
         )
+
+    def _paths(self, numbers: Array) -> Path | None:
+        return self._map(path_of, (), numbers) if self.stores_paths else None
+
+    def _score(self, group: Group, numbers: Array, paths: Path | None, *since: PerRun) -> Scored:
+        steps = self.experiment.dtype.type(self.experiment.steps)
+        options = steps, self.quantiles, self.keep_runs, PerRun(paths), *since
+        return self._map(score_run, group, numbers, *options)
 
     def compile(self, runs: int) -> None:
         """All groups at once. A single one compiles as soon when it is first run."""
+        numbers: Any = np.broadcast_to(np.uint32(0), runs)
+
+        def calls() -> Iterator[Callable[[], Any]]:
+            paths = None
+            if self.stores_paths:
+                yield (simulation := partial(self._paths, numbers))
+                results = jobs_of(simulation)[0].program.results(runs)
+                paths = Path(*(np.empty(*result) for result in results))  # type: ignore[arg-type]
+            yield from (partial(self._score, group, numbers, paths) for group in self.groups)
+
         if len(self.groups) > 1:
-            numbers: Any = np.broadcast_to(np.uint32(0), runs)
-            compile_together(partial(self._score, group, numbers) for group in self.groups)
+            compile_together(calls())
 
     def _retried(
         self, group: Group, numbers: Array, quick: list[Scores], alarms: int
@@ -104,13 +120,14 @@ class Attempts:
         # A power of two, so that few counts are ever compiled.
         size = min(max(power_of_two_above(alarms), _FEWEST_RETRIED), len(numbers))
         places, chosen, since = _alarmed(size, numbers, [own.first_alarm for own in quick])
-        careful = self._score(group, chosen, PerRun(since))
+        careful = self._score(group, chosen, self._paths(chosen), PerRun(since))
         pairs = zip(quick, careful.scores, strict=True)
         return [_patched(None, old, places, new) for old, new in pairs], _totals(group, careful)
 
     def tally(self, runs: range, device: Any) -> Tally:
         numbers = counting(runs.start, len(runs), device)
-        trials = [self._score(group, numbers) for group in self.groups]
+        paths = self._paths(numbers)
+        trials = [self._score(group, numbers, paths) for group in self.groups]
         scores, drawn = [own for trial in trials for own in trial.scores], trials[0].drawn
         # Most rounds have no alarm, and so need to wait for the device only once.
         of_runs, alarms = condense(self.experiment, numbers, scores, drawn)

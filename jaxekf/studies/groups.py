@@ -1,11 +1,12 @@
 """Which filters of a study go through one kernel together. All see the same noise either way.
 
-A kernel for each filter compiles soonest, and serves again when another filter is added. But each
-then simulates the plant for itself, which for a small filter is most of the work. So in a large
-study, small filters share a kernel for as long as their covariances fit the registers.
+A kernel for each filter compiles soonest, and serves again when another filter is added. So a small
+study simulates the plant by itself, and stores its path for each filter to read. A large one would
+wait for that memory. There each kernel simulates the plant, and small filters share one for as long
+as their covariances fit the registers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax
@@ -15,7 +16,7 @@ from jaxekf.engine.batches.placement import devices
 from jaxekf.filters.base import Filter
 from jaxekf.filters.imm import IMM
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.simulation.options import is_drawn, of_filter
+from jaxekf.simulation.options import is_drawn
 from jaxekf.simulation.states import States
 
 Group = tuple[int, ...]
@@ -32,9 +33,14 @@ def _covariance_entries(filter: object, states: int) -> float:
     return states**2 if isinstance(filter, Filter) or is_drawn(filter) else float("inf")
 
 
+def stores_paths(experiment: Experiment, runs: int) -> bool:
+    is_small = runs * experiment.steps < _STEPS_WORTH_SHARING and devices()[0].platform == "cpu"
+    return is_small and len(experiment.filters) > 1 and experiment.control is None
+
+
 def grouped(experiment: Experiment, runs: int) -> list[Group]:
-    is_large = runs * experiment.steps >= _STEPS_WORTH_SHARING or devices()[0].platform != "cpu"
-    most = _MOST_COVARIANCE_ENTRIES if is_large and experiment.control is None else 0
+    are_apart = stores_paths(experiment, runs) or experiment.control is not None
+    most = 0 if are_apart else _MOST_COVARIANCE_ENTRIES
     groups, entries = list[Group](), float("inf")
     for place, own in enumerate(map(_covariance_entries, experiment.filters, experiment.sizes)):
         if entries + own > most:
@@ -53,16 +59,18 @@ def with_only(experiment: Experiment, group: Sequence[int]) -> Experiment:
         filters = jax.tree.map(lambda leaf: leaf.copy() if eqx.is_array(leaf) else leaf, filters)
 
     def renamed(value: object) -> object:
-        own = [of_filter(value, experiment.names[place]) for place in group]
-        return own[0] if all(one is own[0] for one in own) else dict(zip(names, own, strict=True))
+        if not isinstance(value, Mapping):
+            return value
+        return {name: value[experiment.names[i]] for name, i in zip(names, group, strict=True)}
 
     columns = tuple(tuple(range(len(states.columns[place]))) for place in group)
     angles = tuple(states.angles[place] for place in group)
+    sensors = tuple(experiment.facts.sensors[place] for place in group)
     return changed(
         experiment,
         filters=filters,
         names=names,
         prior=renamed(experiment.prior),
         truth=renamed(experiment.truth),
-        facts=experiment.facts._replace(states=States((), columns, angles, ())),
+        facts=experiment.facts._replace(states=States((), columns, angles, ()), sensors=sensors),
     )

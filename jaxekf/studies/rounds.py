@@ -22,7 +22,7 @@ from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.simulate import as_seed
 from jaxekf.studies import hosts
 from jaxekf.studies.attempts import Attempts
-from jaxekf.studies.groups import grouped
+from jaxekf.studies.groups import grouped, stores_paths
 from jaxekf.studies.statistics import tally
 from jaxekf.studies.statistics.tally import FIRST_KEPT, Tally
 from jaxekf.studies.study import Study
@@ -122,6 +122,7 @@ class Rounds:
             "filters": list(experiment.names),
             "states": list(experiment.state_names),
             "columns": list(map(list, experiment.facts.states.columns)),
+            "sensors": list(map(list, experiment.facts.sensors)),
             "metrics": list(experiment.metric_names),
             "parameters": [[name, list(shape)] for name, shape in experiment.facts.parameters],
             "control": experiment.control is not None,
@@ -138,9 +139,11 @@ class Rounds:
 
     def attempts(self, runs: int, repeats: int = 1) -> Attempts:
         """For a study of so many runs, which is made `repeats` times with other numbers."""
-        groups = grouped(self.experiment, min(runs, self.size) * repeats)
+        work = self.experiment, min(runs, self.size) * repeats
         options = bool(self.quantiles), bool(self.keep_runs), self.plan, self.build
-        return Attempts(self.experiment, groups, as_seed(self.seed), *options)
+        return Attempts(
+            self.experiment, grouped(*work), stores_paths(*work), as_seed(self.seed), *options
+        )
 
     def make(self, attempts: Attempts, parts: Iterable[range]) -> Generator[Study, None, None]:
         """The study of each round, shared between the processes and their devices.

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxekf.core.aliases import Scalar
 from jaxekf.engine import Counted, Summed
 from jaxekf.simulation.experiment import Experiment
+from jaxekf.simulation.plant import Path, plant_of
 from jaxekf.studies.bins import bin_of
 from jaxekf.studies.trial import LOCK_OUT, NEVER, Outcome, run_trial, with_norm
 
@@ -21,7 +22,7 @@ class Scores(NamedTuple):
     last_error: Float[Array, "*runs n"] | None
     metrics: Float[Array, "*runs metrics"] | None  # summed
     violation: Float[Array, "*runs"] | None
-    locked_out: Bool[Array, "*runs"] | None
+    locked_out: Bool[Array, "*runs sensors"] | None
     diverged: Bool[Array, "*runs"]
     first_diverged: Int[Array, "*runs"]
     fault: Int[Array, "*runs"]
@@ -53,6 +54,10 @@ def _scores(outcome: Outcome, sums: dict[str, Any], keep_runs: bool) -> Scores:
     )
 
 
+def path_of(build: Callable[[Any], Experiment], source: Any, seed: Any, run: Any) -> Path:
+    return plant_of(build(source), seed, run).along(lambda at: Path(at.x, at.y, at.escaped))
+
+
 def score_run(
     build: Callable[[Any], Experiment],
     source: Any,
@@ -61,6 +66,7 @@ def score_run(
     steps: Scalar,
     quantiles: bool,
     keep_runs: bool,
+    path: Path | None,
     since: Int[Array, " filters"] | None = None,
 ) -> Scored:
     """A run of the experiment `build(source)` by its quick filters. With `since` it is a run by
@@ -69,7 +75,7 @@ def score_run(
     `steps` comes as a number, so that one kernel serves every length.
     """
     experiment = build(source)
-    trial = run_trial(experiment, seed, run, quantiles, since is None, since)
+    trial = run_trial(experiment, seed, run, quantiles, since is None, since, path)
     scores, histograms = [], []
     for place, (outcome, sums) in enumerate(zip(trial.outcomes, trial.sums, strict=True)):
         magnitudes = {

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jaxekf.core.aliases import Count, Flag, Scalar, StateVector, Vector
 from jaxekf.core.status import Status
 from jaxekf.drivers.retry import suspect
+from jaxekf.filters.estimator import model_of
+from jaxekf.filters.record import Record
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.simulation.plant import Plant, plant_of
+from jaxekf.simulation.plant import Path, Plant, plant_of
 from jaxekf.simulation.watch import Moment, watch
 from jaxekf.studies.bins import bin_of, norm_of
 from jaxekf.studies.nees import nees
@@ -28,7 +30,7 @@ class Outcome(NamedTuple):
     nees: Scalar  # summed
     metrics: Vector  # summed
     violation: Scalar  # the largest
-    rejections: Count  # the last ones in a row
+    rejections: Count  # the last ones in a row, of each sensor if the filter has several
     diverged: Flag  # at the last step
     first_diverged: Count  # the step, or NEVER
     status: Status
@@ -81,7 +83,28 @@ def _observe(experiment: Experiment, moment: Moment) -> dict[str, Any]:
     if "rejected" in extras:
         seen["rejected"] = extras["rejected"].any().astype(error.dtype)
         seen["measured"] = present.any().astype(error.dtype)
-    return seen
+    return seen | {f"sensor_{name}": value for name, value in _by_sensor(moment).items()}
+
+
+def _by_sensor(moment: Moment) -> dict[str, Vector]:
+    record, filter = moment.record, moment.at.plant.experiment.filters[moment.place]
+    if not (sensors := getattr(model_of(filter), "sensors", None)):
+        return {}
+    seen = {"measured": [~jnp.isnan(moment.at.y[rows]).all() for rows in sensors.slices.values()]}
+    if isinstance(record, Record):
+        updates = [record.measured.update_by(name) for name in sensors]
+        seen |= {"nis": [own.nis for own in updates], "nis_dof": [own.dof for own in updates]}
+    if all(f"{name}.rejected" in record.extras for name in sensors):
+        seen["rejected"] = [record.extras[f"{name}.rejected"] for name in sensors]
+    return {name: jnp.stack(values).astype(moment.at.y.dtype) for name, values in seen.items()}
+
+
+def _in_a_row(rejections: Count, seen: dict[str, Any]) -> Count:
+    prefix = "sensor_" if "sensor_rejected" in seen else ""
+    if f"{prefix}rejected" not in seen:
+        return rejections
+    rejected, measured = (seen[f"{prefix}{name}"] > 0 for name in ("rejected", "measured"))
+    return jnp.where(rejected, rejections + 1, jnp.where(measured, 0, rejections))
 
 
 def _has_diverged(experiment: Experiment, moment: Moment, seen: dict[str, Any]) -> Flag:
@@ -96,9 +119,12 @@ def _blank_outcome(plant: Plant, place: int) -> Outcome:
     experiment, no = plant.experiment, jnp.asarray(False)
     errors = jnp.zeros(len(experiment.facts.states.columns[place]), experiment.dtype)
     zero, metrics = errors[0], jnp.zeros(len(experiment.metric_names), experiment.dtype)
-    never = jnp.asarray(NEVER)
+    never, rejections = (
+        jnp.asarray(NEVER),
+        jnp.zeros(len(experiment.facts.sensors[place]) or 1, int),
+    )
     return Outcome(
-        errors, errors, zero, metrics, zero, 0 * never, no, never, Status.healthy(), no, no
+        errors, errors, zero, metrics, zero, rejections, no, never, Status.healthy(), no, no
     )
 
 
@@ -109,19 +135,16 @@ def run_trial(
     quantiles: bool,
     quick: bool = False,
     since: Any = None,
+    path: Path | None = None,
 ) -> Trial:
     """With `quick`, filters take their quick form. `since` is each one's first step to sum."""
-    given = plant_of(experiment, seed, run)
+    given = plant_of(experiment, seed, run)._replace(path=path)
     plant = given.with_quick_filters() if quick else given
     experiment = plant.experiment
 
     def visit(so_far: Outcome, moment: Moment) -> tuple[Outcome, Any]:
         seen, status = _observe(experiment, moment), moment.record.status
-        diverged, rejections = _has_diverged(experiment, moment, seen), so_far.rejections
-        if "rejected" in seen:
-            rejections = jnp.where(
-                seen["rejected"] > 0, rejections + 1, jnp.where(seen["measured"] > 0, 0, rejections)
-            )
+        diverged = _has_diverged(experiment, moment, seen)
         has_careful_form = (
             experiment.filters[moment.place] is not given.experiment.filters[moment.place]
         )
@@ -131,7 +154,7 @@ def run_trial(
             nees=so_far.nees + seen.get("nees", 0),
             metrics=so_far.metrics + seen.get("metric", 0),
             violation=jnp.maximum(so_far.violation, seen.get("violation", 0)),
-            rejections=rejections,
+            rejections=_in_a_row(so_far.rejections, seen),
             diverged=diverged,
             first_diverged=jnp.where(
                 diverged & (so_far.first_diverged == NEVER),

@@ -55,7 +55,7 @@ def test_round_trip_and_plain_numpy(whole, saved):
     with np.load(saved, allow_pickle=False) as file:
         header = json.loads(str(file["header"]))
         close(file["rmse"][header["filters"].index("faded")], whole["faded"].rmse, 0)
-    assert (header["version"], header["seed"]) == (2, 5)
+    assert (header["version"], header["seed"]) == (3, 5)
     assert header["fingerprint"]["settings"]["plant.R"] == "0.1"
     assert "jax" in header["fingerprint"]["versions"]
 
@@ -70,7 +70,7 @@ def test_a_version_1_tells_later_options_apart_and_says_what_it_lacks(tmp_path):
     with pytest.raises(ValueError, match="dropout was None, and is Dropout"):
         study_of(dropout=0.1, extend=jx.load(FIXTURE))
     study_of(extend=jx.load(FIXTURE)).save(tmp_path / "mixed.npz")
-    assert jx.load(tmp_path / "mixed.npz").header["version"] == 2
+    assert jx.load(tmp_path / "mixed.npz").header["version"] == 3
     with pytest.raises(ValueError, match="format 1"):
         _ = jx.load(tmp_path / "mixed.npz")["plain"].ever_diverged
 

@@ -161,6 +161,23 @@ def _metrics(study: Any) -> Table:
     return Table("Metrics", header[: len(rows[0])], rows, notes)
 
 
+def _sensors(study: Any) -> Table:
+    rows = [
+        [
+            *(name, sensor, f"{number(100 * _pooled(stats, own.arrived))}%"),
+            "" if np.isnan(own.mean_nis) else f"{number(own.mean_nis)} ({number(own.mean_dof)})",
+            "" if own.rejected_share is None else f"{number(100 * own.rejected_share)}%",
+            own.locked_out.as_percent() if own.locked_out else "",
+        ]
+        for name, stats in study.items()
+        for sensor, own in stats.sensors.items()
+    ]
+    header = ["filter", "sensor", "steps read", "NIS (ideal)", "rejected", "locked out"]
+    shown = len(header) if any(row[-1] for row in rows) else 4
+    note = "A sensor's NIS is the mean over its accepted readings, each against the prediction."
+    return Table("Sensors", header[:shown], [row[:shown] for row in rows], [note])
+
+
 def comparison(study: Any) -> list[Table]:
     layouts = list(zip(study.values(), study.header["columns"], strict=True))
     by_state = [
@@ -168,6 +185,8 @@ def comparison(study: Any) -> list[Table]:
         for i, state in enumerate(study.state_names)
     ]
     tables = [_filters(study), Table("RMSE by state", ["state", *study], by_state)]
+    if any(study.header["sensors"]):
+        tables.append(_sensors(study))
     if study.header["metrics"]:
         tables.append(_metrics(study))
     if study.header["parameters"]:

@@ -104,7 +104,9 @@ def _of_filter(
     if settings.has_control:
         tally["sum", "escaped"] = escaped.sum()
     if scores.locked_out is not None:
-        tally["sum", "locked_out"] = (scores.locked_out & complete).sum()
+        by_sensor = scores.locked_out & complete[:, None]
+        tally["sum", "locked_out"] = by_sensor.any(1).sum()
+        tally["sum", "sensor_locked_out"] = by_sensor.sum(0)
     if metrics is not None:
         tally["moments", "metric"] = _moments(xp, metrics, complete)
     if scores.last_error is not None:

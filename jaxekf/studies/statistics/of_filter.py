@@ -1,7 +1,7 @@
 """One filter's statistics in a study."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from jaxekf.core.status import Fault
 from jaxekf.studies.statistics import histogram, intervals
 from jaxekf.studies.statistics.intervals import Estimate
+from jaxekf.studies.statistics.of_sensor import SensorStatistics
 from jaxekf.studies.statistics.sensitivity import Sensitivity, labels
 from jaxekf.studies.statistics.tally import Tally
 
@@ -206,9 +207,31 @@ class Statistics:
 
     @property
     def locked_out(self) -> Estimate | None:
-        """The share of the completed runs that end with at least 10 rejections in a row."""
+        """The share of the completed runs that end with 10 rejections in a row, of any sensor."""
         count = self._find("sum", "locked_out")
         return None if count is None else intervals.share(count, self.completed, self._confidence)
+
+    @property
+    def sensors(self) -> dict[str, SensorStatistics]:
+        """By name, for a filter whose model has sensors."""
+        names = self._header["sensors"][self._place]
+        return {name: self._of_sensor(number) for number, name in enumerate(names)}
+
+    @np.errstate(all="ignore")
+    def _of_sensor(self, number: int) -> SensorStatistics:
+        tally = dict(self._tally)
+        for name in ("measured", "nis", "nis_dof", "rejected", "locked_out"):
+            tally.pop(key := f"sum/{self._place}/{name}", None)
+            if (columns := self._find("sum", f"sensor_{name}")) is not None:
+                tally[key] = columns[..., number]
+        own = replace(self, _tally=tally)
+        accepted = own._get("sum", "measured").sum() * (1 - (own.rejected_share or 0))
+        means = (np.nansum(v * self.count) / accepted for v in (own.nis, own.nis_dof))
+        nis, dof = (np.nan,) * 2 if own._find("sum", "nis") is None else map(float, means)
+        gate = own.rejected, own.rejected_share, own.locked_out
+        return SensorStatistics(
+            own._mean("measured"), own.nis, own.nis_dof, own.nis_band, nis, dof, *gate
+        )
 
     @property
     def completed(self) -> int:

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 FORMAT = "jaxekf study"
-VERSION = 2
+VERSION = 3
 
 PathLike = str | os.PathLike[str]
 
@@ -81,12 +81,20 @@ def parse(content: bytes, name: Any) -> tuple[dict[str, Any], dict[str, np.ndarr
         )
     if missing := set(header.get("tally", ())) - arrays.keys():
         raise ValueError(f"{name} is damaged: it lacks {', '.join(sorted(missing))}")
-    return _upgraded(header) if version == 1 else header, arrays
+    for upgrade in (_from_version_1, _from_version_2)[max(version - 1, 0) :]:
+        header = upgrade(header)
+    return header, arrays
 
 
-def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
+def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
     """In version 1 every filter had every state, and the later options did not exist."""
     columns = [list(range(len(header["states"])))] * len(header["filters"])
     absent = dict.fromkeys(("vary", "truth", "dropout", "input_noise", "control", "metrics"))
     header["fingerprint"]["settings"] |= absent
     return header | {"columns": columns, "metrics": [], "parameters": [], "control": False}
+
+
+def _from_version_2(header: dict[str, Any]) -> dict[str, Any]:
+    """There were no sensors, and no filter's results had been corrected."""
+    header["fingerprint"]["corrections"] = {}
+    return header | {"sensors": [[] for _ in header["filters"]]}

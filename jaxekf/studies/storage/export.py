@@ -68,8 +68,13 @@ def add_metric(arrays: dict[str, Any], name: str, estimate: Any, axes: Any) -> N
 
 
 def labelled(study: Any) -> dict[str, np.ndarray]:
-    """`by_step`, and each metric."""
+    """`by_step`, each sensor's NIS and each metric."""
     arrays, metrics = by_step(study), metrics_by_step(study)
+    for place, stats in enumerate(study.values()):
+        for sensor, own in stats.sensors.items():
+            for name in ("nis", "nis_dof"):
+                blank = np.full_like(arrays[name], np.nan)
+                arrays.setdefault(f"{name}.{sensor}", blank)[place] = getattr(own, name)
     for place, name in enumerate(study.header["metrics"]):
         add_metric(arrays, name, metrics[..., place], ("filter", "step", "state"))
     return arrays

@@ -24,6 +24,7 @@ from jaxekf.core.models.model import BaseModel
 from jaxekf.core.tracing import jaxprs
 from jaxekf.core.version import VERSION
 from jaxekf.drivers.timeline import Timeline
+from jaxekf.filters.corrections import REASONS, corrections
 from jaxekf.filters.estimator import model_of
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.options import of_filter
@@ -147,6 +148,25 @@ def _code(experiment: Experiment) -> str:
     return jaxprs.digest(closed)
 
 
+def _corrections(experiment: Experiment) -> dict[str, list[str]]:
+    """By filter, the faults of earlier releases that changed its results and are now mended."""
+    own = plant_of(experiment, np.uint32(0), np.uint32(0)).experiment
+    return {
+        name: list(corrections(filter, of_filter(own.prior, name), own.timeline.t))
+        for name, filter in zip(own.names, own.filters, strict=True)
+    }
+
+
+def _corrected_between(old: Mapping[str, list[str]], new: Mapping[str, list[str]]) -> list[str]:
+    return [
+        f"a correction to jaxekf has changed the results of {name!r} "
+        f"({REASONS.get(correction, correction)}), so its old and new runs cannot be counted "
+        "together. The stored study still opens with load; run it anew under another name"
+        for name in {**old, **new}
+        for correction in sorted({*old.get(name, ())} ^ {*new.get(name, ())})
+    ]
+
+
 def fingerprint(experiment: Experiment) -> dict[str, Any]:
     cast = experiment.in_working_type()
     filters = {f"filters[{name!r}]": f for name, f in zip(cast.names, cast.filters, strict=True)}
@@ -163,6 +183,7 @@ def fingerprint(experiment: Experiment) -> dict[str, Any]:
         "settings": dict(pair for name, part in parts.items() for pair in _settings(name, part)),
         "probes": _probes(experiment),
         "code": {name: _code(part) for name, part in alone.items()},
+        "corrections": _corrections(experiment),
         "versions": library_versions(),
     }
 
@@ -181,6 +202,7 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any], dtype: str) -> l
         for name, values in old["probes"].items()
         if not np.allclose(values, new["probes"].get(name, np.nan), rtol=tolerance, atol=0)
     ]
+    found = found or _corrected_between(old["corrections"], new["corrections"])
     if found or old["versions"] != new["versions"]:
         return found
     changed = [name for name, digest in old["code"].items() if new["code"].get(name) != digest]

@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from jaxekf.engine.graph import constants, scalar_rules
-from jaxekf.engine.graph.jaxprs import Equation, called, is_unrolled, scan_counts
+from jaxekf.engine.graph.jaxprs import Equation, called, is_unrolled, scan_counts, stacked_results
 from jaxekf.engine.graph.loops import build_loop
 from jaxekf.engine.graph.nodes import Graph, Node, Value, as_constant, nodes_of, objects, simplify
 from jaxekf.engine.graph.targets import Target
@@ -37,6 +37,7 @@ class Interpreter:
         self._depth = 0
         self._zeros = SignedZeros()
         self._evaluated: dict[Hashable, list[Value]] = {}
+        self._settled: dict[Hashable, tuple[Any, list[Any]]] = {}
         self._replacements: dict[int, tuple[Equation, Callable[..., Any]]] = {}
 
     def evaluate(
@@ -216,8 +217,8 @@ class Interpreter:
             graph.node("result", (both,), i, a.shape, a.dtype, i) for i, a in enumerate(results)
         ]
 
-    def _select(self, which: Node, cases: Sequence[Value], aval: Any) -> Value:
-        if self._small(aval):
+    def _select(self, which: Node, cases: Sequence[Value], aval: Any, whole: bool = False) -> Value:
+        if self._small(aval) and not whole:
             split = [self.graph.split(value) for value in (which, *cases)]
             return scalar_rules.pointwise(self.graph, lax.select_n_p, split, aval.dtype)
         packed = [self.graph.pack(case, aval.dtype) for case in cases]
@@ -234,16 +235,35 @@ class Interpreter:
         ]
 
     def _loop(
-        self, body: Any, initial: Any, avals: Any, sequences: Any = (), **options: Any
+        self,
+        body: Any,
+        initial: Any,
+        avals: Any,
+        sequences: Any = (),
+        whole: Collection[int] = (),
+        **options: Any,
     ) -> Any:
+        """`whole` has the places in the carry that are not to be split."""
+
+        def held(carry: list[Value]) -> list[Value]:
+            return [
+                self.graph.pack(value, aval.dtype) if i in whole else self._settle(value, aval)
+                for i, (value, aval) in enumerate(zip(carry, avals, strict=True))
+            ]
+
         def settled(carry: list[Value], items: list[Value]) -> tuple[list[Value], list[Value]]:
             carry, outputs = body(carry, items)
-            return list(map(self._settle, carry, avals)), outputs
+            return held(carry), outputs
 
         self._depth += 1
         try:
-            initial = list(map(self._settle, initial, avals))
+            initial, source = held(initial), self.graph.source
             options |= {"depth": self._depth, "may_split": self.target.shares_loops}
+            if self._depth == 1:
+                self._settled.clear()
+            elif source and source[-1] is not None:
+                place = (*map(id, source), self._depth)
+                options["settled"] = self._settled.setdefault(place, (source, []))[1]
             return build_loop(self.graph, settled, initial, sequences, **options)
         finally:
             self._depth -= 1
@@ -251,7 +271,7 @@ class Interpreter:
     def _while(self, eqn: Equation, args: list[Value], exact: Flags) -> Sequence[Value]:
         params, avals = eqn.params, _avals(eqn.outvars)
         tests, bodies = params["cond_nconsts"], params["body_nconsts"]
-        initial = args[tests + bodies :]
+        initial, whole = args[tests + bodies :], stacked_results(params["body_jaxpr"])
 
         def unfinished(carry: list[Value]) -> Node:
             return nodes_of(self.evaluate(params["cond_jaxpr"], args[:tests] + carry)[0])[0]
@@ -262,12 +282,13 @@ class Interpreter:
                 params["body_jaxpr"], args[tests : tests + bodies] + before, exact
             )
             if going.varying:
-                pairs = zip(before, after, avals, strict=True)
-                after = [self._select(going, (old, new), aval) for old, new, aval in pairs]
+                cases = enumerate(zip(before, after, avals, strict=True))
+                after = [self._select(going, pair, aval, i in whole) for i, (*pair, aval) in cases]
             return [unfinished(after), *after], []
 
         flag = unfinished(initial)
-        return self._loop(body, [flag, *initial], [flag, *avals], length=None)[0][1:]
+        places = {place + 1 for place in whole}
+        return self._loop(body, [flag, *initial], [flag, *avals], (), places, length=None)[0][1:]
 
     def _scan(
         self, eqn: Equation, args: list[Value], exact: Flags, summed: Collection[int]

@@ -72,3 +72,11 @@ def scan_counts(eqn: Equation) -> tuple[int, int]:
         fixed, carried, _ = eqn.params["ft_in"].unpack()
         return len(fixed), len(carried)
     return eqn.params["num_consts"], eqn.params["num_carry"]
+
+
+def stacked_results(closed: Any) -> set[int]:
+    """The places of the results that a scan stacks, which are better not split into scalars."""
+    scans = (e for e in closed.jaxpr.eqns if e.primitive.name == "scan" and not is_unrolled(e))
+    stacked = {id(var) for eqn in scans for var in eqn.outvars[scan_counts(eqn)[1] :]}
+    outputs = enumerate(closed.jaxpr.outvars)
+    return {place for place, var in outputs if id(var) in stacked and var.aval.size}

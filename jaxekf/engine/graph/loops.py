@@ -1,8 +1,9 @@
 """Loops as graph nodes, carrying each distinct scalar once."""
 
 import math
+import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import lax
 
@@ -103,12 +104,16 @@ def build_loop(
     length: int | None,
     reverse: bool = False,
     may_split: bool = False,
+    settled: list[Any] | None = None,
 ) -> tuple[list[Value], list[Node]]:
     """Add a loop to the graph; returns its last carry and its stacked outputs.
 
     Slots that start equal are assumed to stay equal, and to keep their first value, until a
     pass through the body shows otherwise. That finds a symmetric matrix's mirror entries and a
     triangular one's zeros without being told of either.
+
+    `settled` keeps what the passes showed. A loop inside another is built again in each of the
+    outer one's passes, and goes on from there, so that their numbers add and do not multiply.
     """
     start = _flatten(initial)
     placeholders, items = _items(graph, sequences, depth)
@@ -116,6 +121,10 @@ def build_loop(
     varying = [node.varying for node in start]
     fixed = [node.op == "constant" and node.shape == () for node in start]
     fixed[:1] = [is_fixed and length is not None for is_fixed in fixed[:1]]
+    if settled and len(settled[0]) == len(start):
+        leader = _leaders(list(zip(leader, settled[0], strict=True)))
+        varying = [*map(operator.or_, varying, settled[1])]
+        fixed = [*map(operator.and_, fixed, settled[2])]
     while True:
         leader = _leaders(list(zip(leader, fixed, strict=True)))
         slots = {
@@ -134,6 +143,8 @@ def build_loop(
         if found == (leader, varying, fixed):
             break
         leader, varying, fixed = found
+    if settled is not None:
+        settled[:] = found
 
     stored, next_carry = list(dict.fromkeys(_flatten(outputs))), [after[i] for i in slots]
     loop = Loop(

@@ -25,8 +25,9 @@ build/oldest/installed: pyproject.toml
 test-platforms: build/platforms/installed
 	tests/platforms/run.sh build/platforms
 
-build/platforms/installed: pyproject.toml tests/platforms/install.sh
+build/platforms/installed: pyproject.toml tests/platforms/install.sh tests/platforms/install_embedded.sh
 	PYTHON=$(PYTHON) tests/platforms/install.sh build/platforms
+	tests/platforms/install_embedded.sh build/platforms
 	touch $@
 
 lint: $(VENV)/.lint

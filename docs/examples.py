@@ -1,7 +1,8 @@
 """Run the examples, and write what they print and draw: python -m docs.examples [FILE ...].
 
 In a page, a `text` block holds what the example before it prints, or with `text head 4` the first
-four lines of that. An image that follows an example which draws is that picture.
+four lines of that. An image that follows an example which draws is that picture. A `c` block is
+saved as main.c, for a command that begins with `cc` to compile.
 """
 
 import contextlib
@@ -32,6 +33,10 @@ def _execute(language: str, code: str, file: str, names: dict[str, Any]) -> None
     elif code.startswith("jaxekf"):
         for line in code.splitlines():
             assert command(shlex.split(line)[1:]) == 0, line
+    elif language == "c":
+        Path("main.c").write_text(code, encoding="utf-8")
+    elif code.startswith("cc "):
+        print(subprocess.check_output(["bash", "-c", code], text=True), end="")
     else:  # these install the package, or need a cluster
         subprocess.run(["bash", "-n"], input=code, text=True, check=True)
 

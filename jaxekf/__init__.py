@@ -30,6 +30,7 @@ from jaxekf.drivers.live import Live
 from jaxekf.drivers.result import Result
 from jaxekf.drivers.run import run
 from jaxekf.drivers.smooth import smooth
+from jaxekf.export.to_c import to_c
 from jaxekf.filters.base import Filter
 from jaxekf.filters.estimator import Estimator
 from jaxekf.filters.extended import EKF, OneStepEKF
@@ -160,5 +161,6 @@ __all__ = [
     "sweep",
     "systems",
     "tail_probability",
+    "to_c",
     "tune",
 ]

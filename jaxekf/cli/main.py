@@ -13,7 +13,7 @@ import jax
 from jaxekf import plots
 from jaxekf.analysis.stability.report import stability
 from jaxekf.analysis.stability.tails.probability import tail_probability
-from jaxekf.cli import doctor
+from jaxekf.cli import doctor, export
 from jaxekf.cli.sources import find
 from jaxekf.core.arguments.optional import optional
 from jaxekf.core.version import VERSION
@@ -74,6 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     tail.add_argument("--precision", type=float, default=0.25, help="default: %(default)s")
     tail.add_argument("--max-seconds", type=float, default=600, help="default: %(default)s")
     tail.add_argument("--most-likely", action="store_true", help="also find the likeliest failure")
+    export.add_command(commands)
     summary = "compare and time this machine's backends, for a bug report"
     check = commands.add_parser("doctor", help=summary, description=summary)
     check.set_defaults(action=_doctor)

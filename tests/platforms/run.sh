@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Checks the GPU and ARM backends without their hardware, with what install.sh put in the folder.
+# Checks the GPU and ARM backends and exported C without their hardware, with what the two install
+# scripts put in the folder.
 set -euo pipefail
 folder=$(realpath "${1:?the folder that install.sh filled}")
 cd "$(dirname "$0")/../.."
@@ -19,6 +20,7 @@ arm=$!
 trap 'kill $arm 2>/dev/null || true' EXIT
 with_cuda oldest tests/platforms/test_compilers.py tests/platforms/test_emulated.py
 with_cuda newest tests/platforms/test_compilers.py
+PATH="$folder/embedded/bin:$PATH" with_cuda oldest tests/platforms/test_cortex_m4.py
 status=0
 wait $arm || status=$?
 cat "$folder/arm.log"

@@ -1,7 +1,6 @@
 """Check and arrange the data arguments of `run`, `smooth` and `fit`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,15 +19,12 @@ from jaxekf.core.arguments.arrays import (
     working_dtype,
 )
 from jaxekf.core.gaussian import Gaussian, check_prior
-from jaxekf.core.models.continuous import ContinuousModel
-from jaxekf.core.models.model import BaseModel
-from jaxekf.core.models.sensors import Sensors
 from jaxekf.core.models.stationary import Stationary
 from jaxekf.core.modules import changed
 from jaxekf.drivers.data import alignment, axes
 from jaxekf.drivers.data.absence import Pattern, common_patterns
-from jaxekf.drivers.data.logs import Merged, merge
-from jaxekf.drivers.data.spacing import from_shapes, warn_if_uneven
+from jaxekf.drivers.data.rows import in_rows, rows_like, state_like
+from jaxekf.drivers.data.spacing import warn_if_uneven
 from jaxekf.drivers.labels import Labels
 from jaxekf.drivers.timeline import Timeline, make_timeline
 from jaxekf.engine import PerRun
@@ -163,67 +159,16 @@ def _count_runs(**parts: Any) -> int | None:
     return next(iter(counts.values()), None)
 
 
-def rows_like(inputs: Any, batched: bool) -> Any:
-    """The shapes of one step's input in one run."""
+def with_covariance(filter: Estimator, prior: Gaussian, timeline: Timeline) -> Gaussian:
+    """A `Stationary` prior with its covariance at the first run's first step, or an error."""
+    if not isinstance(prior, Stationary):
+        return prior
 
-    def row(u: Any) -> jax.ShapeDtypeStruct:
-        dtype = jax.dtypes.canonicalize_dtype(u.dtype)
-        return jax.ShapeDtypeStruct(u.shape[2 if batched and u.ndim >= 3 else 1 :], dtype)
-
-    return jax.tree.map(row, as_inputs("inputs", inputs))
-
-
-def state_like(prior: Gaussian) -> np.ndarray:
-    return np.zeros(prior.mean.shape[-1], prior.mean.dtype)
-
-
-def sensor_sizes(model: BaseModel, x: Any, u: Any) -> Any:
-    return model.sized(x, u).h.sizes
-
-
-def _merged(model: BaseModel | None, prior: Gaussian, ys: Mapping[str, Any], inputs: Any) -> Merged:
-    if model is None or (sensors := model.sensors) is None:
-        raise TypeError("ys is a dictionary, which needs a model with a dictionary of Sensors as h")
-    if not ys:
-        raise ValueError("ys is an empty dictionary; give at least one sensor's log")
-    sensors.check_names("ys", ys)
-
-    def sized(inputs: Any, has_runs: bool) -> Sensors:
-        u = rows_like(inputs, has_runs or prior.mean.ndim > 1 or prior.cov.ndim > 2)
-        return changed(sensors, sizes=from_shapes(sensor_sizes, model, state_like(prior), u))
-
-    return merge(ys, inputs, sized)
-
-
-def _in_rows(
-    model: BaseModel | None, prior: Gaussian, ys: Any, inputs: Any, times: Any, lengths: Any
-) -> tuple[Any, Any, Any, Any, Labels]:
-    """The arguments with a row for each step, and their labels."""
-    columns = None
-    if isinstance(ys, Mapping) and not axes.is_xarray(ys):
-        ys, inputs, stamps, zone, columns, runs = _merged(model, prior, ys, inputs)
-        if stamps is not None:
-            if times is not None or lengths is not None:
-                raise ValueError(
-                    "the logs in ys have their own times; leave times= and lengths= out"
-                )
-            return ys, inputs, stamps, None, Labels(stamps, "time", columns, runs, zone)
-    ys, inputs, times, lengths = alignment.aligned(ys, inputs, times, lengths)
-    if model is not None and model.sensors:
-        ys = alignment.in_sensor_order(ys, model.sensors.names)
-    needs_times = isinstance(model, ContinuousModel) and model.dt is None and times is None
-    if needs_times and axes.is_clock(index := axes.labels_of(ys)):
-        times = index
-    labels = Labels.of(ys, times)
-    return ys, inputs, times, lengths, replace(labels, measurements=columns or labels.measurements)
-
-
-def _check_stable(filter: Estimator, prior: Stationary, timeline: Timeline) -> None:
     def first(part: Any) -> Any:
         return part.value[0, 0] if _is_marked(part) else part[0]
 
     u, t, _ = jax.tree.map(first, timeline, is_leaf=_is_marked)
-    prior.of(only_model(filter), u, t)
+    return changed(prior, cov=prior.of(only_model(filter), u, t).cov)
 
 
 def prepare(
@@ -233,7 +178,7 @@ def prepare(
     check_estimator(filter)
     check_prior(prior, may_need_model=True)
     model, is_by_sensor = model_of(filter), isinstance(ys, dict)
-    ys, inputs, times, lengths, labels = _in_rows(model, prior, ys, inputs, times, lengths)
+    ys, inputs, times, lengths, labels = in_rows(model, prior, ys, inputs, times, lengths)
     index = axes.labels_of(ys)
     ys, inputs = _as_measurements(ys), as_inputs("inputs", inputs)
     warn_if_narrowed(filter, prior, ys, inputs)
@@ -266,8 +211,7 @@ def prepare(
     if is_one_log and isinstance(filter, Filter) and jax.default_backend() == "cpu":
         patterns = common_patterns(filter.model, ys, state_like(prior), rows_like(inputs, False))
         data = data._replace(patterns=patterns)
-    if isinstance(prior, Stationary):
-        _check_stable(filter, prior, timeline)
+    with_covariance(filter, prior, timeline)  # which names a model that is not stable
     if runs is not None and filter.draws_noise:
         words = np.stack([np.zeros(runs), np.arange(runs)], axis=1).astype(np.uint32)
         data = data._replace(key=PerRun(words))

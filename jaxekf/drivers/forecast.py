@@ -19,15 +19,13 @@ from jaxekf.core.tracing.gradients import constant_unless
 from jaxekf.drivers.data import alignment
 from jaxekf.drivers.data.clock import Clock
 from jaxekf.drivers.data.logs import component_names
+from jaxekf.drivers.data.rows import rows_like, sensor_sizes, state_like
 from jaxekf.drivers.data.spacing import from_shapes
 from jaxekf.drivers.dataset import (
     Dataset,
     Resumed,
     in_working_type,
     prepare,
-    rows_like,
-    sensor_sizes,
-    state_like,
 )
 from jaxekf.drivers.labels import Labels
 from jaxekf.drivers.result import Result

@@ -23,6 +23,7 @@ from jaxekf.core.modules import changed
 from jaxekf.core.status import Fault
 from jaxekf.drivers.data.clock import Clock, as_seconds
 from jaxekf.drivers.dataset import Resumed
+from jaxekf.drivers.run import choose
 from jaxekf.drivers.smooth import smooth
 from jaxekf.engine import map_runs
 from jaxekf.engine.stepper import Stepper
@@ -60,7 +61,7 @@ class _Setup(eqx.Module):
 
     estimator: Estimator
     prior: Gaussian
-    size: int = eqx.field(static=True)  # of a whole measurement
+    period: Any  # 0 in continuous time
 
 
 def _start(setup: _Setup, u: Any) -> Any:
@@ -68,10 +69,15 @@ def _start(setup: _Setup, u: Any) -> Any:
     return setup.estimator.start(setup.prior, u)
 
 
-def _advance(setup: _Setup, state: Any, y: Any, u: Any, t: Any, dt: Any) -> tuple[Any, ...]:
-    estimator, y, u, t, dt = cast((setup.estimator, y, u, t, dt), working_dtype(setup.prior))
-    following, report = estimator.advance(state, y, u, t, dt)
-    return following, report.info(), report.status.code
+def _advance(setup: _Setup, state: Any, moves: Any, *steps: Any) -> tuple[Any, ...]:
+    """Finish one step if it `moves`, and report on the next. The state is that between them.
+
+    A step's prediction must wait for the next reading's time, so it is here that it is made.
+    """
+    setup, (y, u, t, dt, *following) = cast((setup, steps), working_dtype(setup.prior))
+    state = choose(moves != 0, setup.estimator.advance(state, y, u, t, dt)[0], state)
+    report = setup.estimator.advance(state, *following, None if dt is None else setup.period)[1]
+    return state, report.info(), report.status.code
 
 
 def _not_traced(*_: Any) -> Any:
@@ -82,10 +88,9 @@ _ADVANCE = Stepper(_advance, lambda _, *args: args, _not_traced)
 
 
 def _as_reading(name: str, value: Any, size: int | None) -> np.ndarray:
-    is_plain = type(value) in (float, np.ndarray) or (
-        type(value) is list and {*map(type, value)} == {float}
-    )
-    is_plain = is_plain and getattr(value, "dtype", float) == float  # noqa: E721
+    kind = type(value)
+    is_plain = kind is float or (kind is list and {*map(type, value)} == {float})
+    is_plain = is_plain or (kind is np.ndarray and value.dtype.kind == "f")
     reading = np.array(value if is_plain else as_floats(name, value), float, ndmin=1)
     if reading.ndim > 1 or size not in (None, len(reading)):
         raise ValueError(f"{name} has shape {reading.shape}; expected ({size or 'm'},)")
@@ -166,37 +171,41 @@ class Live:
             y: a whole measurement, a dictionary of some sensors' readings, or None.
             u: the input from `t` on, held until the next. The earliest also counts before its time.
         """
-        time = self._within_history(t, counted=True)
+        time, rows = self._within_history(t, counted=True), self._rows
         u = u if u is None else _copied_input(u)
-        rows = self._rows or self._opening(y, u)
-        stop = bisect_right(rows, time, key=_TIME) if time < rows[-1].time else len(rows)
-        row = _Row(time, self._as_measurement(y), u)
-        if rows[stop - 1].time < time:
-            first, tail, place = stop, [row, *rows[stop:]], stop
+        if rows and time > rows[-1].time and (u is None or time > self._first_input_time):
+            rows.append(row := self._after(rows[-1], time, self._as_measurement(y), u))
         else:
-            first = bisect_left(rows, time, key=_TIME)
+            rows = rows or self._opening(y, u)
+            row = self._insert(rows, _Row(time, self._as_measurement(y), u))
+            self._rows = rows
+        # A reading at the very edge of the history needs the steps at its time, or the one before.
+        oldest = self._oldest_allowed()
+        while len(rows) > 1 and rows[1].time < oldest:
+            del rows[0]
+        return row.info
+
+    def _insert(self, rows: list[_Row], row: _Row) -> _Row:
+        """Put a reading among the rows, and repeat all steps that it changes."""
+        first = place = stop = bisect_right(rows, row.time, key=_TIME)
+        tail = [row, *rows[stop:]]
+        if rows[stop - 1].time == row.time:
+            first = bisect_left(rows, row.time, key=_TIME)
             joined, place = self._joined(rows[first:stop], row)
             tail, place = joined + rows[stop:], first + place
-        is_earliest = u is not None and time <= self._first_input_time
-        if is_earliest:
-            first, tail = 0, rows[:first] + tail
-        rows[first:] = self._replayed(rows, first, tail, u if is_earliest else None)
-
-        self._rows, info = rows, rows[place].info
-        self._first_input_time = time if is_earliest else self._first_input_time
-        # A reading at the very edge of the history needs the steps at its time, or the one before.
-        oldest = bisect_left(rows, self._oldest_allowed(), key=_TIME) - 1
-        del rows[: max(oldest, 0)]
-        return info
+        if row.new_input is not None and row.time <= self._first_input_time:
+            rows[:] = self._replayed(rows, 0, rows[:first] + tail, row.new_input)
+            self._first_input_time = row.time
+        else:
+            rows[first:] = self._replayed(rows, first, tail, None)
+        return rows[place]
 
     def at(self, t: Any = None) -> Gaussian:
         """The state at this time, from the readings up to it. By default, at the newest."""
         time = self.time if t is None else self._within_history(t)
         rows = self._rows or self._replayed(opening := self._opening(None, None), 0, opening, None)
         row = rows[-1] if time >= rows[-1].time else rows[bisect_right(rows, time, key=_TIME) - 1]
-        info = row.info
-        if row.time < time:
-            info = self._step(self._predicted(row, time), self._empty, row.u, time, 0.0)[1]
+        info = (row if row.time == time else self._after(row, time, self._empty, None)).info
         return self._gaussian(info.mean, info.cov)
 
     def smoothed(self, t: Any) -> Gaussian:
@@ -270,11 +279,13 @@ class Live:
             raise ValueError("an estimator without a model needs a whole measurement first")
         else:
             size = len(_as_reading("y", y, None))
-        self._setup, self._empty = _Setup(filter, prior, size), np.full(size, np.nan)
+        self._setup, self._empty = (
+            _Setup(filter, prior, np.array(self._clock.period or 0.0)),
+            np.full(size, np.nan),
+        )
         self._is_diffuse = prior.is_diffuse
         state = map_runs(_start, self._setup, u, runs=None)
-        row = _Row(self._clock.start, self._empty, None, u, state)
-        return [row]
+        return [_Row(self._clock.start, self._empty, None, u, state)]
 
     def _as_measurement(self, y: Any) -> np.ndarray:
         if y is None:
@@ -308,15 +319,21 @@ class Live:
             )
         return [*rows, _Row(new.time, new.y, None)], len(rows)
 
-    def _step(self, state: Any, y: np.ndarray, u: Any, time: float, dt: float) -> tuple[Any, Any]:
-        clock = (None, None) if self._counts_steps else (time, dt)
-        following, info, fault = _ADVANCE(self._setup, state, (y, u, *clock))
+    def _report(self, row: _Row, last: _Row | None, state: Any = None) -> _Row:
+        """Fill in a row that follows `last`, or else starts from this state."""
+        moves, state, last = (0, state, row) if last is None else (1, last.state, last)
+        if self._counts_steps:
+            steps = (moves, last.y, last.u, None, None, row.y, row.u, None)
+        else:
+            dt = row.time - last.time
+            steps = (moves, last.y, last.u, last.time, dt, row.y, row.u, row.time)  # type: ignore[assignment]
+        row.state, row.info, fault = _ADVANCE(self._setup, state, steps)
         if fault:
             raise ValueError(
-                f"the filter fails at t = {time:g}, so nothing was changed: "
+                f"the filter fails at t = {row.time:g}, so nothing was changed: "
                 f"{Fault(int(fault)).message}"
             )
-        return following, info
+        return row
 
     def _steps(self, row: _Row, until: _Row) -> list[_Row]:
         """The row, and the empty steps of a discrete model before the next."""
@@ -332,29 +349,27 @@ class Live:
             *(_Row(row.time + k * period, self._empty, None, row.u) for k in range(1, count)),
         ]
 
-    def _predicted(self, row: _Row, time: float) -> Any:
-        """The state before a step at this time, if this row is the last before it."""
+    def _after(self, last: _Row, time: float, y: np.ndarray, new_input: Any) -> _Row:
+        """The row of this time, if `last` is the one before it."""
+        row = _Row(time, y, new_input, last.u if new_input is None else new_input)
         period = self._clock.period
-        if period is None or time - row.time < 1.5 * period:
-            return self._step(row.state, row.y, row.u, row.time, time - row.time)[0]
-        state = row.state
-        for step in self._steps(row, _Row(time, self._empty, None)):
-            state = self._step(state, step.y, step.u, step.time, period)[0]
-        return state
+        if period is not None and time - last.time > 1.5 * period:
+            for empty in self._steps(last, row)[1:]:
+                last = self._report(empty, last)
+        return self._report(row, last)
 
     def _replayed(self, rows: list[_Row], first: int, tail: list[_Row], u: Any) -> list[_Row]:
-        """New rows for those from `first` on. `u` is the input before any is given."""
-        replayed: list[_Row] = []
-        last = rows[first - 1] if first else None
-        for row in tail:
-            if last is None or (
-                not replayed and first < len(rows) and rows[first].time == row.time
-            ):
-                state = rows[first].state
-            else:
-                state = self._predicted(last, row.time)
-            held = last.u if last else rows[0].u if u is None else u
-            held = held if row.new_input is None else row.new_input
-            info = self._step(state, row.y, held, row.time, self._clock.period or 0.0)[1]
-            replayed.append(last := _Row(row.time, row.y, row.new_input, held, state, info))
+        """New rows for those from `first` on. `u` is the earliest input, if that has changed."""
+        head = tail[0]
+        if first < len(rows) and rows[first].time == head.time:
+            inputs = (head.new_input, u, rows[first].u)
+            held = next((known for known in inputs if known is not None), None)
+            row = self._report(
+                _Row(head.time, head.y, head.new_input, held), None, rows[first].state
+            )
+        else:
+            row = self._after(rows[first - 1], head.time, head.y, head.new_input)
+        replayed = [row]
+        for row in tail[1:]:
+            replayed.append(self._after(replayed[-1], row.time, row.y, row.new_input))
         return replayed

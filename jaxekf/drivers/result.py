@@ -73,10 +73,9 @@ class Result(eqx.Module):
                 lines.append(f"{printable(name)}: {shown}")
         return "\n  ".join(["Result", *(line.replace("\n", "\n  ") for line in lines)])
 
-    def labelled(self, data: Any, times: Any = None) -> "Result":
+    def labelled(self, data: Dataset) -> "Result":
         """Keep the data's labels. They are no part of the pytree, so `jit` leaves them behind."""
-        kept = data.labels if isinstance(data, Dataset) else Labels.of(data, times)
-        object.__setattr__(self, "_labels", kept)
+        object.__setattr__(self, "_labels", data.labels)
         return self
 
     @property

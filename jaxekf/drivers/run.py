@@ -35,7 +35,8 @@ def blank(values: Any, kept: Any) -> Any:
     """NaN, or 0 for what is not a float, unless `kept`."""
 
     def gap(value: Any) -> Any:
-        return jnp.full_like(value, jnp.nan if jnp.issubdtype(value.dtype, jnp.floating) else 0)
+        is_float = jnp.issubdtype(jnp.result_type(value), jnp.floating)
+        return jnp.full_like(value, jnp.nan if is_float else 0)
 
     return choose(kept, values, jax.tree.map(gap, values))
 

@@ -33,7 +33,7 @@ from jaxekf.core.status import Fault, Status
 from jaxekf.core.tracing.functions import explained
 from jaxekf.core.tracing.gradients import constant_unless
 from jaxekf.engine.stepper import Stepper
-from jaxekf.filters.record import Report, State, StepInfo, Summary
+from jaxekf.filters.record import Report, StepInfo, Summary
 
 # The share of an interval by which a step's time may miss the one that was predicted for.
 _SLACK = 1e-3
@@ -330,7 +330,7 @@ def _init(estimator: BuiltIn, _: None, prior: Gaussian, u: Any) -> tuple[Any]:
     with contextlib.suppress(*[TypeError] * (u is None)):  # h may need an input that init does not
         estimator = estimator.sized(prior.mean, u)
     state = estimator.start(prior, u)
-    if isinstance(state, State) and isinstance(model_of(estimator), ContinuousModel):
+    if isinstance(model_of(estimator), ContinuousModel):
         state = changed(state, due=jnp.full(2, jnp.nan, prior.mean.dtype))
     return (state,)
 
@@ -349,12 +349,6 @@ def _refuse_time(state: Any, t: Any) -> NoReturn:
     )
 
 
-def _point(state: Any) -> Any:
-    if isinstance(state, State):
-        return state.point
-    return state.modes[0].mean if hasattr(state, "modes") else state.particles[0]
-
-
 def _is_off_schedule(state: Any, t: Any) -> Flag:
     return jnp.abs(t.astype(state.dtype) - state.due[0]) > state.due[1]
 
@@ -368,10 +362,10 @@ def _step(
     estimator: BuiltIn, state: Any, y: Any, u: Any, t: Any, dt: Any, t_may_count: bool = False
 ) -> tuple[Any, StepInfo, Any]:
     """The next state, the report and its fault. A caller's own loop may count its steps as t."""
-    dtype, has_clock = state.dtype, getattr(state, "due", None) is not None
+    dtype, has_clock = state.dtype, state.due is not None
     estimator, y, u, t = cast((estimator, jnp.atleast_1d(y), u, t), dtype)
     dt = None if dt is None else dt.astype(dtype)
-    estimator = estimator.sized(_point(state), u, t)
+    estimator = estimator.sized(state.point, u, t)
     if has_clock and t is not None:
         is_off = _is_off_schedule(state, t) & ~(t_may_count & (t == state.index))
         status = state.status.after([(is_off, Fault.WRONG_INTERVAL)], state.index)

@@ -43,7 +43,7 @@ class Stationary(Gaussian):
         self.cov = np.full(self.cov.shape, np.nan, self.mean.dtype)  # type: ignore[assignment]
 
     def for_errors_of(self, dim: int, name: str = "prior") -> Self:
-        return changed(self, cov=self.cov[:dim, :dim])
+        return changed(self, cov=self.cov[..., :dim, :dim])
 
     def settled(self, model: BaseModel, u: Any, t: Any) -> Self:
         """With its covariance in place, which is NaN if there is none. For one run."""

@@ -59,7 +59,7 @@ def _extremes(clock: Any, lengths: Any) -> tuple[float, float] | None:
     if not gaps.size:
         return None
     shortest, longest = np.fmin.reduce(gaps, 1), np.fmax.reduce(gaps, 1)
-    uneven = np.flatnonzero(longest > _MOST_UNEVEN * shortest)
+    uneven = np.flatnonzero(longest >= _MOST_UNEVEN * shortest)
     return (shortest[uneven[0]], longest[uneven[0]]) if uneven.size else None
 
 

@@ -321,7 +321,7 @@ class Live:
 
     def _report(self, row: _Row, last: _Row | None, state: Any = None) -> _Row:
         """Fill in a row that follows `last`, or else starts from this state."""
-        moves, state, last = (0, state, row) if last is None else (1, last.state, last)
+        moves, state, last = (0.0, state, row) if last is None else (1.0, last.state, last)
         if self._counts_steps:
             steps = (moves, last.y, last.u, None, None, row.y, row.u, None)
         else:

@@ -19,7 +19,9 @@ WALK = jx.EKF(jx.ContinuousModel(lambda x, u, t: 0 * x, identity, 1, 4))
 def test_the_nile_ahead():
     flow = pd.read_csv(data_file("nile.csv")).iloc[:, -1].to_numpy(float)
     ekf = jx.EKF(unit(1469.1, 15099))
-    ahead = jx.forecast(ekf, jx.run(ekf, jx.Gaussian(0, 1e12), flow, save="final").final, steps=10)
+    ahead = jx.forecast(
+        ekf, jx.run(ekf, jx.Gaussian(0, np.inf), flow, save="final").final, steps=10
+    )
     close(ahead.measurement_mean[:, 0], [798.370293] * 10)
     close(ahead.measurement_cov.ravel()[::9], [20600.257942, 33822.157942])
 
@@ -124,3 +126,17 @@ def test_what_has_no_stationary_prior_is_refused():
             jx.run(jx.EKF(model), jx.Stationary(np.zeros(n)), np.ones((1, n)), times=[0])
     with pytest.raises(TypeError, match="follows one model, but this IMM has 2"):
         jx.run(jx.IMM([jx.EKF(unit(Q)) for Q in (1, 2)], np.eye(2)), jx.Stationary(0), [1])
+
+
+def test_an_autoregression_meets_statsmodels():
+    statsmodels = pytest.importorskip("statsmodels.tsa.statespace.sarimax")
+    ys = np.random.default_rng(0).normal(size=40).cumsum() / 3
+    peer = statsmodels.SARIMAX(ys, order=(2, 0, 0), measurement_error=True).filter(
+        [1.1, -0.3, 0.2, 0.5]
+    )
+    ekf = jx.EKF(linear([[1.1, -0.3], [1, 0]], [[1, 0]], [0.5, 0], 0.2))
+    out = jx.run(ekf, jx.Stationary([0, 0]), ys, save=("final", "log_likelihood"))
+    ahead, expected = jx.forecast(ekf, out.final, 6), peer.get_forecast(6)
+    close(out.log_likelihood, peer.llf, 1e-7)
+    close(ahead.measurement_mean[:, 0], expected.predicted_mean, 1e-7)
+    close(ahead.measurement_cov[:, 0, 0], expected.var_pred_mean, 1e-7)

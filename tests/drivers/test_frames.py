@@ -14,6 +14,8 @@ import xarray as xr
 import jaxekf as jx
 from tests.support import STANDARD, close, identity, unit
 
+pytestmark = pytest.mark.filterwarnings("ignore:the times are uneven")
+
 SPANS = pd.to_timedelta([0, 100, 100, 2100], unit="ms")
 DATES = pd.Timestamp("2024-03-31 00:59:59") + SPANS
 # The clocks there jump by an hour within these two seconds.

@@ -115,10 +115,13 @@ def _steps(readings: list[np.ndarray], others: list[np.ndarray]) -> tuple[np.nda
 
     A time has as many steps as any one sensor has readings at it.
     """
-    merged = np.sort(np.concatenate([*readings, *others]), kind="stable")
-    distinct = merged[np.append(True, merged[1:] != merged[:-1])]
-    places = [np.searchsorted(distinct, stamps) for stamps in readings]
-    if all((np.diff(place) > 0).all() for place in places):
+    every = np.concatenate([*readings, *others])
+    order = np.argsort(every, kind="stable")  # which merges sorted parts in linear time
+    merged, ranks = every[order], np.empty_like(order)
+    is_new = np.append(True, merged[1:] != merged[:-1])
+    distinct, ranks[order] = merged[is_new], np.cumsum(is_new) - 1
+    places = np.split(ranks, np.cumsum([*map(len, readings)]))[:-1]
+    if all((place[1:] > place[:-1]).all() for place in places):
         return distinct, places
     counts = np.max([np.bincount(place, minlength=len(distinct)) for place in places], 0).clip(1)
     firsts = np.cumsum(counts) - counts

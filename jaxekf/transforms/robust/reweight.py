@@ -42,8 +42,8 @@ class Reweight(Transform):
 
         With `whiten`, they are on the variances of R's independent parts: d in R = L diag(d) Lᵀ.
         """
-        step = step.replace(observed=step.observed & ~_is_out_of_reach(step))
-        output, observed, innovation = step.output, step.observed, step.innovation
+        output, observed, too_far = step.output, step.observed, _is_out_of_reach(step)
+        innovation = jnp.where(too_far, 0, step.innovation)
         R, rows = noise.restricted(output.noise, observed), usable_rows(output, observed)
         # The search needs only the prediction of y, whatever the number of states.
         predicted = step.belief.spread.mapped(rows, *output.scatter)
@@ -80,7 +80,8 @@ class Reweight(Transform):
             step = step.with_noise_changed(lambda R: Stretched.of(R, observed, factors))
         else:
             step = step.with_noise_scaled(jnp.sqrt(factors))
-        return factors, step.record("R", step.output.noise.variances)
+        step = step.replace(observed=observed & ~too_far)
+        return jnp.where(too_far, first, factors), step.record("R", step.output.noise.variances)
 
     @property
     def keeps_belief(self) -> bool:

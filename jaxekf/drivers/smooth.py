@@ -1,18 +1,21 @@
 """The extended Rauch-Tung-Striebel smoother: a filter forward, and `core.smoother` back."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxekf.core import diffuse_smoother, linalg, smoother
+from jaxekf.core import linalg, smoother
 from jaxekf.core.aliases import Flag, StateMatrix, StateVector
 from jaxekf.core.covariance import Diffuse, combined, finite_part, through
 from jaxekf.core.gaussian import Belief, Gaussian, moved
 from jaxekf.core.status import Fault
 from jaxekf.core.tracing.gradients import constant_unless
+from jaxekf.core.update import Update, update
 from jaxekf.drivers.dataset import Dataset, Resumed, in_working_type, prepare
 from jaxekf.drivers.result import Result
 from jaxekf.drivers.run import (
@@ -46,8 +49,8 @@ class _Kernel(NamedTuple):
     noise: StateVector  # the variances that the prediction adds
     spoilt: Any  # by a negative weight
     # Whether the estimate is still diffuse, and whether the prediction forgets some of that.
-    unknown: Any = False
-    forgets: Any = False
+    unknown: Any = np.False_
+    forgets: Any = np.False_
 
 
 def _kernel(record: Record) -> _Kernel:
@@ -56,38 +59,58 @@ def _kernel(record: Record) -> _Kernel:
     taken_in, change = smoother.tracked_update(
         start, before.output, before.innovation, before.observed
     )
-    lower, pivots = taken_in.spread.factors()
-    if isinstance(before.belief.spread, Diffuse):
-        factors = finite_part(before.update.spread).factors()
-        exact = diffuse_smoother.update_change(start.factors()[0], before.update.shift, factors[0])
-        change, (lower, pivots) = choose(
-            before.belief.spread.is_infinite, (exact, factors), (change, (lower, pivots))
-        )
+    # After a step that spends a measurement, only the filter's own update has the right factors.
+    is_diffuse = isinstance(before.belief.spread, Diffuse)
+    lower, pivots = finite_part(before.update.spread if is_diffuse else taken_in.spread).factors()
     space, basis = before.model.states, end.factors()[0]
     if not space.is_flat:  # the filter has moved its factors, and then made them triangular anew
         basis = space.carrier(before.belief.mean, before.update.shift) @ lower
     else:
         pivots = end.factors()[1]
-    predicted, prediction = smoother.tracked_prediction(basis, pivots, transition)
     kernel = _Kernel(
         filtered.mean,
         basis,
         pivots,
         start.factors()[0],
         change,
-        prediction,
+        smoother.tracked_prediction(basis, pivots, transition)[1],
         record.A,
         combined(*transition.noises).variances,
         transition.is_indefinite(end.mapped(transition.operator).variances),
     )
-    if not isinstance(spread := filtered.spread, Diffuse):
+    if not isinstance(before.belief.spread, Diffuse):
         return kernel
-    updated = before.update.spread
-    assert isinstance(updated, Diffuse)
-    unknown = linalg.solve_unit_lower(lower, updated.directions)
-    ahead = Diffuse(predicted, spread.mapped(transition.operator).directions)
-    prediction, forgets = diffuse_smoother.prediction_change(prediction, unknown, ahead)
-    return kernel._replace(prediction=prediction, unknown=spread.is_infinite, forgets=forgets)
+    return choose(before.belief.spread.is_infinite, _diffuse_kernel(record, kernel), kernel)
+
+
+def _diffuse_kernel(record: Record, kernel: _Kernel) -> _Kernel:
+    """While a direction is unknown, the coordinates are the states themselves.
+
+    The factors of the finite part would be as badly scaled as the states' units are. The way
+    back from the next state is then an update by it, with the slope A and the noise Q.
+    """
+    before, transition = record.measured, record.final.transition
+    shift, spread = before.update.shift, before.update.spread
+    assert isinstance(spread, Diffuse)
+    identity, zeros = jnp.eye(len(shift), dtype=shift.dtype), jnp.zeros_like(shift)
+    lower = jnp.where(spread.is_infinite, identity, spread.known.lower)
+    basis = before.model.states.carrier(before.belief.mean, shift) @ lower
+
+    def given(next_state: StateVector) -> Update:
+        output = replace(transition, operator=record.A @ basis)
+        return update(spread, output, next_state, jnp.ones(len(shift), bool))
+
+    gain, left = jax.vmap(lambda unit: given(unit).shift, out_axes=1)(identity), given(zeros).spread
+    assert isinstance(left, Diffuse)
+    exact = smoother.PredictionChange(gain, left.known)
+    return kernel._replace(
+        basis=basis,
+        predicted=identity,
+        update=smoother.UpdateChange(shift, lower),
+        prediction=choose(spread.is_infinite, exact, kernel.prediction),
+        unknown=spread.is_infinite,
+        forgets=left.is_infinite,
+    )
 
 
 def _is_too_wide(smoothed: Belief, kernel: _Kernel, later: StateVector) -> Flag:

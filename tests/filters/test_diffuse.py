@@ -63,6 +63,17 @@ def test_smoothing_is_least_squares_without_a_prior(seed):
     close(out.cov, covs)
 
 
+def test_the_states_units_do_not_matter():
+    A, C, Q, R, ys, prior = problem(0)
+    units = np.array([1e-5, 1e7, 1])
+    squares = np.outer(units, units)
+    model = jx.Model(Linear(units[:, None] * A / units), Linear(C / units), Q * squares, R)
+    out = jx.smooth(jx.EKF(model), prior, ys)
+    means, covs = least_squares(A, C, Q, R, ys, prior)
+    close(out.mean / units, means)
+    close(out.cov / squares, covs)
+
+
 def test_it_meets_statsmodels():
     ssm = pytest.importorskip("statsmodels.tsa.statespace.kalman_filter")
     from statsmodels.tsa.statespace.initialization import Initialization

@@ -96,7 +96,9 @@ def among(kept: Mask, matrix: Matrix) -> Matrix:
     return jnp.where(kept[:, None] & kept[None, :], matrix, np.eye(len(matrix), dtype=matrix.dtype))
 
 
-def ldl(matrix: StateMatrix) -> tuple[StateMatrix, StateVector, Flag]:
+def ldl(
+    matrix: StateMatrix, most_unrolled: int = MOST_UNROLLED
+) -> tuple[StateMatrix, StateVector, Flag]:
     """Unit lower L and d ≥ 0 with L diag(d) Lᵀ = matrix, and whether it is semi-definite."""
     index, variances = jnp.arange(len(matrix)), diagonal(matrix)
     slack = epsilon(matrix) ** 0.5
@@ -114,7 +116,7 @@ def ldl(matrix: StateMatrix) -> tuple[StateMatrix, StateVector, Flag]:
             valid,
         )
 
-    _, (columns, pivots, valid) = over_rows(eliminate, matrix, index)
+    _, (columns, pivots, valid) = over_rows(eliminate, matrix, index, most_unrolled=most_unrolled)
     return columns.T, pivots, valid.all()
 
 
@@ -152,13 +154,15 @@ def orthogonalize(
     return jnp.concatenate(columns).T, jnp.concatenate(pivots)
 
 
-def solve_unit_lower(lower: StateMatrix, right: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+def solve_unit_lower(
+    lower: StateMatrix, right: Float[Array, "n ..."], most_unrolled: int = MOST_UNROLLED
+) -> Float[Array, "n ..."]:
     index = jnp.arange(len(lower))
 
     def substitute(rest: Any, j: Any) -> tuple[Any, None]:
         return rest - jnp.tensordot(jnp.where(index > j, lower[:, j], 0), rest[j], 0), None
 
-    return over_rows(substitute, right, index)[0]
+    return over_rows(substitute, right, index, most_unrolled=most_unrolled)[0]
 
 
 def solve_unit_upper(upper: StateMatrix, right: Float[Array, "n ..."]) -> Float[Array, "n ..."]:

@@ -75,7 +75,10 @@ _MESSAGES = {
         "no state meets the constraints, or none that the covariance allows. Check them, make "
         "them soft with variance=, or pass a weight"
     ),
-    Fault.NOT_CONVERGED: "the projection did not converge. Raise its iterations or its tolerance",
+    Fault.NOT_CONVERGED: (
+        "the projection or the search for the most probable path did not converge. Raise its "
+        "iterations or its tolerance"
+    ),
     Fault.INACCURATE_INTEGRATION: (
         "the integration between two times missed its tolerance. Raise the model's max_steps, or "
         "its substeps if you gave them, or give it an implicit solver if it is stiff"

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Mask, Matrix, Scalar, StateVector, Vector
 from jaxekf.core.covariance import Carried, Covariance, Diagonal, Full, finite_part
+from jaxekf.core.covariance.blocks import Blocks
 from jaxekf.core.covariance.stretched import restricted_factors
 from jaxekf.core.linearization import Linearization
 from jaxekf.core.status import Fault
@@ -41,13 +42,25 @@ def total_noise(output: Linearization) -> Covariance:
     return Full.of(output.noise).plus(*output.scatter) if output.scatter else output.noise
 
 
+def _decorrelated(
+    rows: Matrix, innovation: Vector, observed: Mask, noise: Covariance, *scatter: Covariance
+) -> tuple[Matrix, Vector, Vector]:
+    """The rows and innovations of components with independent noises, and their variances."""
+    if isinstance(noise, Diagonal) and not scatter:
+        return rows, innovation, jnp.where(observed, noise.entries, 1)
+    if isinstance(noise, Blocks) and not scatter:
+        parts = [
+            _decorrelated(rows[at], innovation[at], observed[at], R) for at, R in noise.blocks()
+        ]
+        rows, innovation, noises = map(jnp.concatenate, zip(*parts, strict=True))
+        return rows, innovation, noises
+    lower, noises = restricted_factors(noise, observed, *scatter)
+    return linalg.solve_unit_lower(lower, rows), linalg.solve_unit_lower(lower, innovation), noises
+
+
 def update(spread: Carried, output: Linearization, innovation: Vector, observed: Mask) -> Update:
     rows, innovation = usable_rows(output, observed), jnp.where(observed, innovation, 0)
-    if isinstance(output.noise, Diagonal) and not output.scatter:
-        noises = jnp.where(observed, output.noise.entries, 1)
-    else:
-        lower, noises = restricted_factors(output.noise, observed, *output.scatter)
-        rows, innovation = (linalg.solve_unit_lower(lower, part) for part in (rows, innovation))
+    rows, innovation, noises = _decorrelated(rows, innovation, observed, *output.noises)
     variances = finite_part(spread).variances
 
     def absorb(carry: Any, component: Any) -> tuple[Any, Any]:

@@ -166,9 +166,23 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
     return assemble(filter, save, status, total, final, saved | shown)
 
 
-def _smooth_one(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result:
+def smooth_one(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result:
     filter, data = in_working_type(filter.in_factored_form(), data)
     return constant_unless(is_healthy, lambda: _both_passes(filter, data, save))
+
+
+def check_smoothable(filter: Filter) -> None:
+    check_filter(filter, "the filter to smooth with")
+    if filter.reads_density:
+        raise TypeError("smooth does not take KalmanBucy; use EKF on the same model, with R / dt")
+    if filter.predicts and not filter.model.states.is_flat:
+        raise TypeError(f"smooth does not take OneStepEKF in {filter.model.states}; use EKF")
+    for transform in filter.transforms:
+        if not transform.keeps_belief:
+            raise TypeError(
+                f"smooth cannot take this {type(transform).__name__}, which changes what the "
+                'filter carries. Give constraints feedback="none", and raise Q instead of fading.'
+            )
 
 
 def smooth(
@@ -192,18 +206,8 @@ def smooth(
     smoothed estimates. Fading and feedback are refused: after them the filter's covariances
     belong to no model that could be run backwards.
     """
-    check_filter(filter, "the filter to smooth with")
+    check_smoothable(filter)
     data, runs = prepare(filter, prior, ys, inputs, times, lengths)
-    if filter.reads_density:
-        raise TypeError("smooth does not take KalmanBucy; use EKF on the same model, with R / dt")
-    if filter.predicts and not filter.model.states.is_flat:
-        raise TypeError(f"smooth does not take OneStepEKF in {filter.model.states}; use EKF")
-    for transform in filter.transforms:
-        if not transform.keeps_belief:
-            raise TypeError(
-                f"smooth cannot take this {type(transform).__name__}, which changes what the "
-                'filter carries. Give constraints feedback="none", and raise Q instead of fading.'
-            )
     return map_runs(
-        _smooth_one, filter, data, as_save(save), runs=runs, plan=plan, advice=SAVE_LESS
+        smooth_one, filter, data, as_save(save), runs=runs, plan=plan, advice=SAVE_LESS
     ).labelled(data)

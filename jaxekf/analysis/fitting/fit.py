@@ -17,7 +17,7 @@ from jaxekf.analysis.fitting.likelihood import (
 from jaxekf.analysis.fitting.parameters import Free, Parameters
 from jaxekf.core.arguments.arrays import as_count, as_setting, working_dtype
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.drivers.dataset import prepare
+from jaxekf.drivers.dataset import prepare, with_covariance
 from jaxekf.engine import Plan
 from jaxekf.filters.base import Filter
 from jaxekf.filters.estimator import checked_prior
@@ -189,9 +189,10 @@ def fit(
     inverse = np.full((len(best),) * 2, np.nan) if inverse is None else inverse
     errors = {name: np.sqrt(np.asarray(((J @ inverse) * J).sum(-1))) for name, J in slopes.items()}
     values = {name: np.asarray(v) for name, v in parameters.values(best, filter, prior).items()}
-    fitted = parameters.apply(best, filter, prior)
+    filter, prior = parameters.apply(best, filter, prior)
     return Fit(
-        *fitted,
+        filter,
+        with_covariance(filter, prior, data.timeline),
         values,
         errors,
         -descent.value,

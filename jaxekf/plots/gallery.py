@@ -116,6 +116,8 @@ def of_study(system: str, study: Study) -> Iterator[Picture]:
     yield "rmse-by-state", [partial(studies.rmse, study, i, **bound) for i in states]
     yield "nees", [partial(studies.nees, study)]
     yield "nis", [partial(studies.nis, study)]
+    for place, name in enumerate(studies.sensors_of(study)):
+        yield f"nis-{_tag(place, name)}", [partial(studies.nis, study, sensor=name)]
     with suppress(ValueError):  # a file of format 1 did not keep it
         if any(stats.ever_diverged.value for stats in study.values()):
             yield "diverged", [partial(studies.diverged, study)]

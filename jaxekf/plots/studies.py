@@ -77,27 +77,29 @@ def rmse(
     return style.finish(ax, "step", f"RMS {_quantity(study.state_names, state)}")
 
 
-def _against_band(study: Study, name: str, ax: Axes | None) -> Axes:
+def _against_band(study: Study, name: str, ax: Axes | None, sensor: str | None = None) -> Axes:
     ax, x = style.axes(ax), np.arange(study.steps)
     drawn: list[np.ndarray] = []
-    for place, (label, stats) in enumerate(study.items()):
-        used = getattr(stats, f"{name}_dof") > 0
-        if not used.any():
+    for place, (label, of_filter) in enumerate(study.items()):
+        stats = of_filter if sensor is None else of_filter.sensors.get(sensor)
+        if stats is None or not (used := getattr(stats, f"{name}_dof") > 0).any():
             continue
-        limits = np.where(used, getattr(stats, f"{name}_band"), np.nan)
+        # A slow sensor's steps are joined, since lone points would draw no line.
+        rows = np.array([getattr(stats, name), *getattr(stats, f"{name}_band")])
+        if sensor is None:
+            rows = np.where(used, rows, np.nan)
+        else:
+            rows = np.array([np.interp(x, x[used], row[used], np.nan, np.nan) for row in rows])
+        means, limits = rows[0], rows[1:]
         if not any(np.allclose(limits, other, equal_nan=True) for other in drawn):
             title = None if drawn else f"{100 * study.confidence:g}% band"
             style.band(ax, x, limits[0], limits[1], "0.3", 0.35, label=title)
             ax.plot(x, limits.mean(0), color="0.5", linewidth=0.5)
             drawn.append(limits)
-        ax.plot(
-            x,
-            np.where(used, getattr(stats, name), np.nan),
-            **style.line(place),
-            label=style.text(label),
-        )
+        ax.plot(x, means, **style.line(place), label=style.text(label))
     _fit_scale(ax)
-    return style.finish(ax, "step", f"mean {name.upper()}", 4)
+    owner = "" if sensor is None else f" of {style.text(sensor)}"
+    return style.finish(ax, "step", f"mean {name.upper()}{owner}", 4)
 
 
 def nees(study: Study, *, ax: Axes | None = None) -> Axes:
@@ -105,9 +107,15 @@ def nees(study: Study, *, ax: Axes | None = None) -> Axes:
     return _against_band(study, "nees", ax)
 
 
-def nis(study: Study, *, ax: Axes | None = None) -> Axes:
-    """Each filter's mean NIS, with the chi-square band."""
-    return _against_band(study, "nis", ax)
+def sensors_of(study: Study) -> list[str]:
+    return [*dict.fromkeys(name for stats in study.values() for name in stats.sensors)]
+
+
+def nis(study: Study, *, sensor: str | None = None, ax: Axes | None = None) -> Axes:
+    """Each filter's mean NIS, with the chi-square band. With `sensor`, of that one alone."""
+    if sensor is not None and sensor not in (names := sensors_of(study)):
+        raise ValueError(f"no filter has the sensor {sensor!r}; the study has {names}")
+    return _against_band(study, "nis", ax, sensor)
 
 
 def quantiles(study: Study, name: str, state: State = None, *, ax: Axes | None = None) -> Axes:

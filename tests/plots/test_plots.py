@@ -5,7 +5,7 @@ import pytest
 
 import jaxekf as jx
 from jaxekf import plots
-from tests.support import STANDARD, close, unit
+from tests.support import STANDARD, close, identity, unit
 
 NAME = r"_cost $\bad{$"
 MODEL = unit(state_names=[NAME])
@@ -93,3 +93,14 @@ def test_divergence_metrics_and_parameters(ax):
     close(dots["diverged"], stats.sensitivity.rmse[stats.sensitivity.diverged])
     assert len(dots["runs"]) + len(dots["diverged"]) == 200
     plt.close("all")
+
+
+def test_the_nis_of_a_slow_sensor(ax):
+    sensors = {"fast": jx.Sensor(identity, 1), NAME: jx.Sensor(identity, 1, every=4)}
+    model = jx.Model(identity, sensors, 1)
+    study = jx.monte_carlo(model, {"EKF": jx.EKF(model)}, STANDARD, steps=10, runs=100)
+    drawn = curves(plots.nis(study, sensor=NAME, ax=ax))["EKF"]
+    close(drawn[::4], study["EKF"].sensors[NAME].nis[::4])
+    assert np.isfinite(drawn[:9]).all()
+    with pytest.raises(ValueError, match=r"sensor 'gps'; the study has \['fast'"):
+        plots.nis(study, sensor="gps")

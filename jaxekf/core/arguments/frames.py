@@ -46,6 +46,8 @@ def _number(item: Any) -> Any:
 
 def numbers_in(value: Any) -> np.ndarray:
     """NumPy's reading of `value`, with text read as numbers, and NaN for NA, None and blanks."""
+    if hasattr(value, "iloc") and value.ndim == 2 and {*value.dtypes} == {np.dtype(float)}:
+        return np.ascontiguousarray(value.to_numpy())  # pandas is slow to hand out columns
     if (columns := columns_of(value)) is None:
         array = np.asarray(value)
         if array.dtype.kind in "Mm":

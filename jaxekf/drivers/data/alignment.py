@@ -161,6 +161,8 @@ def _at_dates(u: Any, times: Any) -> Any:
 
 def column_names(table: Any) -> list[Any]:
     """Of a table, or along the last axis of an xarray array that is `arranged`."""
+    if hasattr(type(table), "columns"):
+        return [*table.columns]
     if (columns := frames.columns_of(table)) is not None:
         return [name for name, _ in columns]
     index = axes.labels_of(table, "component")

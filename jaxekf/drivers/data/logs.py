@@ -46,9 +46,9 @@ class Merged(NamedTuple):
 
 def _clock_apart(table: Any) -> tuple[Any, Any]:
     """The table and its times: its index, or a column of them if the index holds none."""
-    index, columns = axes.labels_of(table), frames.columns_of(table) or []
-    if axes.is_clock(index) or axes.is_xarray(table):
+    if axes.is_clock(index := axes.labels_of(table)) or axes.is_xarray(table):
         return table, index
+    columns = frames.columns_of(table) or []
     dated = [(name, column) for name, column in columns if frames.are_times(column)]
     timed = dated or [(name, column) for name, column in columns if axes.role_of(name) == "time"]
     if len(timed) != 1:

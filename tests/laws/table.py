@@ -7,6 +7,7 @@ import numpy as np
 
 import jaxekf as jx
 from jaxekf import spaces
+from jaxekf.filters.horizon.estimator import MHE
 from tests.laws import worlds
 
 BY_ROW = "it acts once in each row, as the manual says"
@@ -69,6 +70,7 @@ ESTIMATORS = {
     "regularised": Line(
         lambda p: jx.ParticleFilter(p.model(), 10_000, regularise=True), tolerance=0.3
     ),
+    "MHE": Line(lambda p: MHE(p.model(), 3)),
     "Gate": ekf(lambda p: jx.Gate(0.9999)),
     "Huber": ekf(
         lambda p: jx.Huber(), two_rows=BY_ROW, component_order="it whitens one row of R at a time"

@@ -22,7 +22,7 @@ _MOST_REJECTED = 0.25
 
 def _of_run(filter: Estimator, data: Dataset) -> Any:
     filter, data = in_working_type(filter, data)
-    sensors, size = filter.model.sensors, data.ys.shape[-1]
+    sensors, size = getattr(filter.model, "sensors", None), data.ys.shape[-1]
     sizes = (
         {f"{name}.": n for name, n in zip(sensors, sensors.sizes, strict=True)}
         if sensors
@@ -50,7 +50,7 @@ class Rejections(NamedTuple):
         ]
         ends = np.cumsum([sensor.shape[-1] for sensor in rejected])
         ys = np.broadcast_to(getattr(data.ys, "value", data.ys), (*rejected[0].shape[:2], ends[-1]))
-        names = tuple(filter.model.sensors or ("",))
+        names = tuple(getattr(filter.model, "sensors", None) or ("",))
         return cls(names, rejected, np.split(ys, ends[:-1], -1), judging.passing_share(filter))
 
     @property

@@ -8,15 +8,23 @@ import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import starmap
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from benchmarks import peers, problems
 from benchmarks.problems import Problem
-from benchmarks.timing import best_times, in_fresh_process, machine, peak_mebibytes, timed
+from benchmarks.timing import (
+    alternating,
+    best_times,
+    in_fresh_process,
+    machine,
+    peak_mebibytes,
+    timed,
+)
 from jaxekf.plots import style
 from jaxekf.tables import Table
 
@@ -25,7 +33,7 @@ _AGREEMENT = {"float64": 1e-4, "float32": 1e-2}
 # The slow peers get at most this many runs. Their time a run does not fall with more.
 _MOST_RUNS = {"cuthbert": 256, "filterpy": 2}
 _PEERS = ("dynamax", "cuthbert", "filterpy")
-_WAYS = {"": peers.ours, "under jit": peers.ours_jitted, "by XLA": peers.ours_by_xla}
+WAYS = {"": peers.ours, "under jit": peers.ours_jitted, "by XLA": peers.ours_by_xla}
 
 
 @dataclass
@@ -36,6 +44,7 @@ class Row:
     nanoseconds: dict[str, float]  # a step of a run; NaN where a peer's result is wrong
     first_calls: dict[str, float]
     target: str = ""
+    by_medians: float | None = None  # the speed-up over dynamax
 
     @property
     def speedup(self) -> float:
@@ -68,6 +77,7 @@ class Row:
             *times,
             f"{self.speedup:.3g}",
             self.target,
+            "" if self.by_medians is None else f"{self.by_medians:.3g}",
             first,
         ]
 
@@ -87,7 +97,7 @@ def filtering(
 ) -> Row:
     with jax.enable_x64(precision == "float64"):
         ys = problem.data(None if runs == 1 else runs)
-        works, counts = {"jaxekf": partial(_WAYS[way](problem), ys)}, {"jaxekf": runs}
+        works, counts = {"jaxekf": partial(WAYS[way](problem), ys)}, {"jaxekf": runs}
         for name in _PEERS if precision == "float64" and problem.steps <= 500 else _PEERS[:2]:
             counts[name] = min(runs, _MOST_RUNS.get(name, runs))
             works[name] = partial(
@@ -107,8 +117,9 @@ def filtering(
             {name: work for name, work in works.items() if name not in wrong},
             turns=3 if target or runs == 1 else 1,
         )
+        medians = alternating(works["jaxekf"], works["dynamax"]) if target else None
     each = {name: best.get(name, np.nan) / counts[name] / problem.steps * 1e9 for name in works}
-    return Row(_label(problem) + f", {way}" * bool(way), precision, runs, each, seconds, target)
+    return Row(Work(problem, runs, way=way).label, precision, runs, each, seconds, target, medians)
 
 
 def _special(work: str, works: dict[str, Any], target: str, same: bool = False) -> Row:
@@ -185,48 +196,52 @@ def linear_table() -> Table:
     return Table("Nanoseconds for one step of one of 4,096 runs", header, body)
 
 
+class Work(NamedTuple):
+    problem: Problem
+    runs: int
+    target: str = ""
+    precision: str = "float64"
+    way: str = ""
+
+    @property
+    def label(self) -> str:
+        return _label(self.problem) + f", {self.way}" * bool(self.way)
+
+
+def filterings() -> list[Work]:
+    """Those with a target come first."""
+    return [
+        Work(problems.drug(), 4096, "35"),
+        Work(problems.five_states(), 4096, "8"),
+        Work(problems.radar(), 4096, "15"),
+        Work(problems.arm(), 4096, "30"),
+        Work(problems.lorenz(12), 1024, "4"),
+        Work(problems.lorenz(20), 1024, "12"),
+        Work(problems.inertial(), 1024, "30"),
+        Work(problems.pendulum(50), 1, "1"),
+        *(Work(problems.drug(), runs) for runs in (1, 10, 100)),
+        Work(problems.drug(50), 100_000),
+        Work(problems.pendulum(), 4096),
+        Work(problems.pendulum(100_000), 1),
+        *(Work(problems.lorenz(n), runs) for n, runs in ((12, 1), (40, 1), (40, 128))),
+        *(Work(problems.dense(n, True), runs) for n, runs in ((4, 4096), (20, 1024), (40, 1024))),
+        *(Work(problems.dense(n, False), runs) for n, runs in ((20, 256), (40, 1))),
+        Work(problems.pendulum(50), 1, way="under jit"),
+        *(Work(problems.drug(), 4096, way=way) for way in ("under jit", "by XLA")),
+        Work(problems.drug(), 4096, precision="float32"),
+        Work(problems.radar(), 4096, precision="float32"),
+        Work(problems.lorenz(20), 256, precision="float32"),
+        Work(problems.lorenz(40), 1, precision="float32"),
+    ]
+
+
 def rows(quick: bool) -> Iterator[Row]:
-    yield filtering(problems.drug(), 4096, "35")
-    yield filtering(problems.five_states(), 4096, "8")
-    if quick:
-        return
-    yield final_state()
-    yield whole_study()
-    yield filtering(problems.radar(), 4096, "15")
-    yield filtering(problems.lorenz(12), 1024, "4")
-    yield filtering(problems.lorenz(20), 1024, "12")
-    yield filtering(problems.arm(), 4096, "30")
-    yield filtering(problems.inertial(), 1024, "30")
-    yield gradient(problems.drug())
-    yield gradient(problems.radar())
-    yield filtering(problems.pendulum(50), 1, "1")
-    for problem, runs in [
-        (problems.drug(), 1),
-        (problems.drug(), 10),
-        (problems.drug(), 100),
-        (problems.drug(50), 100_000),
-        (problems.pendulum(), 4096),
-        (problems.pendulum(100_000), 1),
-        (problems.lorenz(12), 1),
-        (problems.lorenz(40), 1),
-        (problems.lorenz(40), 128),
-        (problems.dense(4, linear=True), 4096),
-        (problems.dense(20, linear=True), 1024),
-        (problems.dense(40, linear=True), 1024),
-        (problems.dense(20, linear=False), 256),
-        (problems.dense(40, linear=False), 1),
-    ]:
-        yield filtering(problem, runs)
-    yield filtering(problems.pendulum(50), 1, way="under jit")
-    yield filtering(problems.drug(), 4096, way="under jit")
-    yield filtering(problems.drug(), 4096, way="by XLA")
-    for problem, runs in [
-        (problems.drug(), 4096),
-        (problems.radar(), 4096),
-        (problems.lorenz(20), 256),
-        (problems.lorenz(40), 1),
-    ]:
-        yield filtering(problem, runs, precision="float32")
+    yield from starmap(filtering, filterings()[: 2 if quick else None])
+    if not quick:
+        yield final_state()
+        yield whole_study()
+        yield gradient(problems.drug())
+        yield gradient(problems.radar())
 
 
 def peak_memory(name: str) -> None:
@@ -301,7 +316,8 @@ def main() -> None:
     for row in rows(options.quick):
         print(*row.cells(), sep=" | ", file=sys.stderr, flush=True)
         found.append(row)
-    header = ["work", "bits", "runs", "jaxekf", *_PEERS, "C", "speed-up", "target", "first call, s"]
+    header = ["work", "bits", "runs", "jaxekf", *_PEERS, "C", "speed-up", "target"]
+    header += ["by medians", "first call, s"]
     tables = [
         Table(
             "Nanoseconds for one step of one run", header, [row.cells() for row in found], [caption]

@@ -23,6 +23,21 @@ from jaxekf.tables import Table
 RUNS = 2**14
 
 
+class Card(NamedTuple):
+    """Instructions a second. A multiply-add is one instruction and two FLOPs."""
+
+    doubles: float
+    issued: float  # of any kind: four warps a clock in each multiprocessor
+
+
+CARDS = {
+    "T4": Card(0.254e12 / 2, 40 * 128 * 1.59e9),
+    "A100": Card(9.7e12 / 2, 108 * 128 * 1.41e9),
+    "H100": Card(25.6e12 / 2, 114 * 128 * 1.755e9),  # the PCIe card
+}
+_DOUBLE = re.compile(r"(add|sub|mul|fma|div|rcp|sqrt|setp|min|max)\S*\.f64")
+
+
 class Assembled(NamedTuple):
     registers: int
     spilled_bytes: int
@@ -39,7 +54,7 @@ def assemble(entry: Entry, architecture: str = "sm_80") -> Assembled:
     return Assembled(*(int(re.findall(pattern, said)[0]) for pattern in patterns))
 
 
-def instructions_in_a_step(entry: Entry) -> int:
+def instructions_in_a_step(entry: Entry) -> list[str]:
     """Of PTX, in the time loop. Inner loops and rare branches count once."""
     lines = [line.strip() for line in entry.ptx.splitlines()]
     lines = [line for line in lines if line.startswith("$L") or line.endswith(";")]
@@ -47,7 +62,13 @@ def instructions_in_a_step(entry: Entry) -> int:
     jumps = [(labels[m[1]], at) for at, x in enumerate(lines) if (m := re.search(r"(\$L\w+);", x))]
     backward = [(start, end) for start, end in jumps if start < end]
     inside = {at for start, end in backward for at in range(start, end + 1)}
-    return sum(lines[at].endswith(";") for at in inside)
+    return [lines[at] for at in sorted(inside) if lines[at].endswith(";")]
+
+
+def least_nanoseconds(instructions: list[str], card: Card) -> float:
+    """Of a step of a run in a full grid, if nothing waits for memory or for another instruction."""
+    doubles = sum(bool(_DOUBLE.match(line)) for line in instructions)
+    return 1e9 * max(doubles / card.doubles, len(instructions) / card.issued)
 
 
 def tiler_of(work: Callable[[], Any]) -> CudaTiler:
@@ -72,7 +93,8 @@ def works() -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "drug filter, adaptive fading and bounds", filtering(problems.drug(), *bounded)
     yield "radar filter", filtering(problems.radar())
     yield "Lorenz-96 filter, n = 12", filtering(problems.lorenz(12))
-    for name in (*SYSTEMS, "oscillator-continuous"):
+    yield "the README's study, both filters", study(problems.reactor_study())
+    for name in (*SYSTEMS, "navigation"):
         experiment = jx.systems.BY_NAME[name]()
         yield f"{name} study", study(experiment, experiment.names[0])
 
@@ -81,14 +103,17 @@ def row(name: str, work: Callable[[], Any]) -> list[str]:
     tiler = tiler_of(work)
     kernel, tiles = tiler.kernel, -(-RUNS // tiler.lanes(RUNS))
     launches = tiles * sum(map(bool, (kernel.shared, kernel.runs, kernel.totals)))
-    figures = (launches, *assemble(kernel.runs), instructions_in_a_step(kernel.runs))
-    return [name, *(f"{figure:,}" for figure in figures)]
+    step = instructions_in_a_step(kernel.runs)
+    figures = (launches, *assemble(kernel.runs), len(step), sum("shfl" in line for line in step))
+    least = (f"{least_nanoseconds(step, card):.2g}" for card in CARDS.values())
+    return [name, *(f"{figure:,}" for figure in figures), *least]
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     rows = [row(*each) for each in works()]
-    header = ["work", "launches", "registers", "bytes spilled", "instructions a step"]
+    header = ["work", "launches", "registers", "bytes spilled", "instructions a step", "shuffles"]
+    header += [f"{card}, least ns" for card in CARDS]
     print(Table(f"{RUNS:,} runs in float64, assembled for sm_80", header, rows).markdown())
 
 

@@ -48,7 +48,7 @@ def ours_final(problem: Problem) -> Runner:
     return lambda ys: jx.run(ekf, problem.prior, ys, save=("final",)).final.mean
 
 
-def _dynamax_filter(problem: Problem, fields: list[str]) -> Runner:
+def dynamax_filter(problem: Problem, fields: list[str]) -> Runner:
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
 
     mean, cov, Q, R = _matrices(problem)
@@ -57,7 +57,7 @@ def _dynamax_filter(problem: Problem, fields: list[str]) -> Runner:
 
 
 def dynamax(problem: Problem) -> Runner:
-    one_run = _dynamax_filter(problem, ["filtered_means"])
+    one_run = dynamax_filter(problem, ["filtered_means"])
     return _batched(lambda ys: one_run(ys).filtered_means)
 
 
@@ -220,7 +220,7 @@ def our_study(problem: Problem, runs: int, **options: Any) -> Callable[[], Any]:
 
 def dynamax_study(problem: Problem, runs: int) -> Callable[[], Any]:
     """Simulate, filter, RMSE and NEES, with dynamax and `jax.random`."""
-    one_run = _dynamax_filter(problem, ["filtered_means", "filtered_covariances"])
+    one_run = dynamax_filter(problem, ["filtered_means", "filtered_covariances"])
     start, _, Q, R = _matrices(problem)
 
     def trial(key: Any) -> Any:

@@ -169,3 +169,15 @@ def network(steps: int = 100) -> tuple[list[Any], Callable[[Any], Problem]]:
         return Problem("network", f, lambda x: x[:2], [0.01] * 4, [0.1] * 2, [0.5] * 4, 0.1, steps)
 
     return layers, problem
+
+
+def reactor_study(steps: int = 100) -> jx.Experiment:
+    """The README's."""
+
+    def react(x: Any, u: Any, t: Any) -> Any:
+        return x + 0.032 * x[0] ** 2 / (1 + 0.032 * x[0]) * jnp.array([-1, 0.5])
+
+    model = jx.Model(react, lambda x, u, t: x.sum(), Q=1e-6, R=0.01)
+    filters = {"plain": jx.EKF(model), "truncated": jx.EKF(model, jx.Truncate(jx.Bounds(lower=0)))}
+    prior = jx.Gaussian([0.1, 4.5], 36)
+    return jx.Experiment(model, filters, prior, x0=[3, 1], steps=steps, divergence=1)

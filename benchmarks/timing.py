@@ -2,6 +2,7 @@
 
 import platform
 import resource
+import statistics
 import subprocess
 import sys
 import time
@@ -34,6 +35,12 @@ def best_times(
                 took = timed(work)[1]
                 best[name], spent = min(best[name], took), spent + took
     return best
+
+
+def alternating(ours: Callable[[], Any], theirs: Callable[[], Any], turns: int = 3) -> float:
+    """Their median time over ours. Each call follows one of the other, and so gets cold memory."""
+    own, other = zip(*([timed(ours)[1], timed(theirs)[1]] for _ in range(turns)), strict=True)
+    return statistics.median(other) / statistics.median(own)
 
 
 def peak_mebibytes() -> float:

@@ -30,6 +30,7 @@ from jaxekf.drivers.live import Live
 from jaxekf.drivers.result import Result
 from jaxekf.drivers.run import run
 from jaxekf.drivers.smooth import smooth
+from jaxekf.engine.cpu.folders import cache_kernels
 from jaxekf.export.to_c import to_c
 from jaxekf.filters.base import Filter
 from jaxekf.filters.estimator import Estimator
@@ -141,6 +142,7 @@ __all__ = [
     "Truncate",
     "Tuning",
     "Xia",
+    "cache_kernels",
     "check_consistency",
     "cramer_rao",
     "explain",

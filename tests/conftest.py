@@ -8,6 +8,7 @@ from jaxekf.engine import dispatch
 from jaxekf.engine.cuda import call
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["JAXEKF_CACHE"] = "off"  # the command must leave the user's folder alone
 jax.config.update("jax_enable_x64", True)
 # Compiling is most of the suite's time. Tiled kernels set their own level, and so are as users
 # get them. So is all in the tests that start a process or take `default_settings`.

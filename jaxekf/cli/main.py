@@ -17,6 +17,7 @@ from jaxekf.cli import doctor, export
 from jaxekf.cli.sources import find
 from jaxekf.core.arguments.optional import optional
 from jaxekf.core.version import VERSION
+from jaxekf.engine.cpu.folders import caching
 from jaxekf.plots import gallery
 from jaxekf.studies.monte_carlo import Interrupted, monte_carlo
 from jaxekf.studies.storage import archive
@@ -80,6 +81,11 @@ def _parser() -> argparse.ArgumentParser:
     check.set_defaults(action=_doctor)
     check.add_argument("systems", nargs="*", help=f"default: {', '.join(doctor.SYSTEMS)}")
     check.add_argument("--runs", type=int, default=1024, help="default: %(default)s")
+    for command in commands.choices.values():
+        command.add_argument(
+            "--no-cache", action="store_true", help="neither keep kernels on disk nor use kept ones"
+        )
+    check.set_defaults(no_cache=True)  # it times the compiling
     return parser
 
 
@@ -186,7 +192,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):  # tables hold signs that not every console can show
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        code = options.action(options) or 0
+        with caching(not options.no_cache):
+            code = options.action(options) or 0
         sys.stdout.flush()
     except KeyboardInterrupt as stop:
         if isinstance(stop, Interrupted) and stop.study is not None:

@@ -6,9 +6,13 @@ import jax.numpy as jnp
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Scalar, StateVector
-from jaxekf.core.covariance import Carried, Outer
+from jaxekf.core.covariance import Carried, Full, Outer
 from jaxekf.transforms.base import Pinned
 from jaxekf.transforms.constraints.active_set import dependence
+
+# A loop over the rows would eliminate in all n² entries each time, and not in a shrinking triangle.
+# That is ten times the work, in every step.
+_MOST_UNROLLED = 24
 
 
 def nees(error: StateVector, spread: Carried, pinned: Pinned | None) -> tuple[Scalar, Scalar]:
@@ -36,8 +40,9 @@ def nees(error: StateVector, spread: Carried, pinned: Pinned | None) -> tuple[Sc
             remove, (error, originals), index
         )
         spread, lost = spread.plus(Outer(directions.T, weights)), counted.astype(error.dtype).sum()
-    lower, pivots = spread.factors()
-    whitened, kept = linalg.solve_unit_lower(lower, error), pivots != 0
+    is_full = isinstance(spread, Full)
+    lower, pivots = linalg.ldl(spread.matrix, _MOST_UNROLLED)[:2] if is_full else spread.factors()
+    whitened, kept = linalg.solve_unit_lower(lower, error, _MOST_UNROLLED), pivots != 0
     # A quotient, since the reciprocal of a huge variance is flushed to 0.
     total = jnp.where(kept, whitened / jnp.where(kept, pivots, 1) * whitened, 0).sum()
     return total, kept.astype(error.dtype).sum() - lost

@@ -2,6 +2,7 @@ import pytest
 
 import jaxekf as jx
 from jaxekf.cli.main import main
+from jaxekf.engine.cpu import folders
 from tests.support import python
 
 SOURCE = """
@@ -109,3 +110,11 @@ metrics = {"size": lambda x, estimate, u, t: x @ x}
     assert "What drives the error" in capsys.readouterr().out
     written = {path.stem for path in (tmp_path / "pictures").iterdir()}
     assert {"metric-1-size", "sensitivity-1-ekf-1-rate"} <= written
+
+
+def test_the_command_keeps_its_kernels_unless_told_not_to(source, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXEKF_CACHE", str(folder := tmp_path / "kernels"))
+    assert main(["study", source, "--runs", "9", "--no-cache"]) == 0 and not folder.exists()
+    (tmp_path / source).write_text(SOURCE.replace("0.9", "0.8"))
+    assert main(["study", source, "--runs", "9"]) == 0 and [*folder.iterdir()]
+    assert folders.current() is None

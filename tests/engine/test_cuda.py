@@ -67,7 +67,8 @@ def test_scratch_memory():
     assert_same(map_runs(one, PerRun(x), runs=40, plan="array"), on_cpu(jax.vmap(one), x))
 
 
-@pytest.mark.parametrize("seed", range(8))
+# Programs of up to 9 rows. Larger ones take a minute each to load into a device in software.
+@pytest.mark.parametrize("seed", [1, 9, 11, 12, 14, 16, 21, 23])
 def test_random_programs(seed):
     program, n = test_native.random_program(seed)
     w, *x = np.random.default_rng(seed).normal(size=(12, n, n))

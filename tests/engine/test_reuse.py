@@ -1,5 +1,6 @@
 """Machine code is compiled once: for any number of steps, and across processes."""
 
+import os
 from collections import OrderedDict
 
 import jax
@@ -10,7 +11,7 @@ from jax import lax
 
 import jaxekf as jx
 from jaxekf.engine import PerRun, Summed, map_runs
-from jaxekf.engine.cpu import cache
+from jaxekf.engine.cpu import cache, folders
 from tests.engine.test_mapping import assert_same
 from tests.engine.test_native import never_xla, pytestmark  # noqa: F401
 from tests.support import all_close, curved
@@ -104,3 +105,42 @@ def test_kernels_are_kept_on_disk(tmp_path, monkeypatch, fresh_process, compilat
     assert compiles(table)
     jax.config.update("jax_compilation_cache_dir", str(path))  # a file, where nothing can be kept
     assert [compiles(table), compiles(table)] == [True, True]
+
+
+def test_a_chosen_folder_keeps_kernels_within_its_bound(tmp_path, monkeypatch, compilations):
+    def power(exponent):
+        cache._in_memory.clear()
+        return map_runs(lambda x: x**exponent, 2.0, runs=None)
+
+    monkeypatch.delenv("JAXEKF_CACHE")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(folders, "_chosen", [])
+    jx.cache_kernels()
+    assert power(3) == 8
+    (kernel,) = (folder := tmp_path / "jaxekf").iterdir()
+    assert folder.stat().st_mode & 0o077 == 0
+    (folder / "notes.txt").write_text("mine" * 10_000)
+    with compilations() as seen:
+        assert power(3) == 8 and not seen
+    os.utime(kernel, (0, 0))
+    jx.cache_kernels(folder, max_mebibytes=1.5 * kernel.stat().st_size / 2**20)
+    assert power(5) == 32
+    assert len([*folder.iterdir()]) == 2 and not kernel.exists() and (folder / "notes.txt").exists()
+    monkeypatch.setenv("JAXEKF_CACHE", "off")
+    jx.cache_kernels()
+    assert power(3) == 8 and not kernel.exists()
+    with pytest.raises(ValueError, match="max_mebibytes must be a positive number"):
+        jx.cache_kernels(max_mebibytes=0)
+
+
+def test_the_careful_form_compiles_under_jit_only_once_a_run_needs_it(compilations):
+    def last_variance(q, variance):
+        filter = jx.EKF(jx.Model(lambda x, u, t: 0.77 * x, lambda x, u, t: x, q, 1))
+        return jx.run(filter, jx.Gaussian(0, variance), np.ones(2)).cov[-1, 0, 0]
+
+    slope = jax.jit(jax.grad(last_variance))
+    with compilations() as seen:
+        slope(1.0, 1.0)
+        assert len(seen) == 1
+        np.testing.assert_allclose(slope(1.0, 1e30), (0.77**2 + 2) ** -2.0, 1e-12)
+    assert len(seen) > 1

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Fetches what the platform tests need into one folder, and installs nothing on the system:
 #   oldest/, newest/  Python with JAX and XLA's GPU compiler at each end of the supported range
+#   cuda/             NVIDIA's assembler, headers and library of device functions
 #   arm/python        an ARM64 Python that runs under QEMU
 # It needs Debian's apt, and a Python recent enough for the newest JAX.
 set -euo pipefail
@@ -34,7 +35,14 @@ with_gpu_compiler() {
     local install=("$home/bin/python" -m pip install --quiet --no-compile)
     "${install[@]}" -r "$folder/requirements.txt" "${pin[@]}"
     version=$("$home/bin/python" -c "from importlib.metadata import version as v; print(v('jax'))")
-    "${install[@]}" "jax-cuda13-plugin==$version" "nvidia-cuda-nvcc==13.0.*" "nvidia-nvvm==13.0.*"
+    "${install[@]}" "jax-cuda13-plugin==$version"
+}
+
+# Apart from the Pythons, where the plugin would take the real runtime for that of the soft device.
+cuda_tools() {
+    rm -rf "$folder/cuda"
+    "$python" -m pip install --quiet --target "$folder/cuda" \
+        "nvidia-cuda-nvcc==13.0.*" "nvidia-nvvm==13.0.*" "nvidia-cuda-runtime==13.0.*"
 }
 
 for_arm() {
@@ -74,6 +82,8 @@ recent=$(recent_python)
 with_gpu_compiler oldest "$python" "jax==$oldest" "jaxlib==$oldest" &
 jobs=($!)
 with_gpu_compiler newest "$recent" &
+jobs+=($!)
+cuda_tools &
 jobs+=($!)
 for_arm &
 jobs+=($!)

@@ -1,6 +1,7 @@
 """NVIDIA's assembler and XLA's GPU compiler on the kernels. Neither needs a device."""
 
 import re
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxekf as jx
 from benchmarks import gpu_kernels, problems
+from jaxekf.engine import dispatch
 from jaxekf.engine.explain import jobs_of
 from jaxekf.engine.primitive import map_runs_p
 
@@ -61,16 +63,21 @@ def test_ptxas_assembles_and_nothing_spills(name):
     for entry in filter(None, (kernel.shared, kernel.runs, kernel.totals)):
         found = {each: gpu_kernels.assemble(entry, each) for each in ("sm_75", "sm_80", "sm_90")}
         assert found["sm_80"].spilled_bytes == 0
-        assert not re.search(r"\b(atom|red|call)\b", entry.ptx)
+        assert not re.search(r"\b(atom|red)\S*\.f(32|64)|\bcall\b", entry.ptx)  # counts only
+    assert sum("shfl" in line for line in gpu_kernels.instructions_in_a_step(kernel.runs)) < 60
 
 
 @pytest.mark.parametrize(("name", "devices"), [*((name, 1) for name in WORKS), ("drug study", 2)])
 def test_xla_takes_the_whole_call(name, devices):
     program, runs = jobs_of(WORKS[name]())[0]
+    if devices > 1:  # a study with counts gives each device a call of its own
+        program = replace(program, counted=(), _derived={})
     pairs = zip(program.jaxpr.in_avals, program.per_run, strict=True)
     shapes = [jax.ShapeDtypeStruct((runs,) * each + a.shape, a.dtype) for a, each in pairs]
 
     def call(*args):
+        if program.counted:
+            return dispatch.gpu_kernel(program, runs).on_one_device(runs, *args)
         return map_runs_p.bind(*args, program=program, runs=runs)
 
     text = compiled_for_a100(call, shapes, program.per_run, devices)

@@ -46,6 +46,21 @@ def real_experiment():
     )
 
 
+def sensor_experiment():
+    sensors = {
+        name: jx.Sensor(lambda x, u, t: x, 1, every=k) for name, k in (("fast", 1), ("slow", 2))
+    }
+    model = jx.Model(lambda x, u, t: 0.9 * x, sensors, 1)
+    gated = jx.EKF(model, jx.Gate(0.9))
+    return jx.Experiment(model, gated, jx.Gaussian(0, 1), steps=4, dropout={"fast": 0.2})
+
+
+def huber_experiment():
+    model = jx.Model(swing, lambda x, u, t: x, 0.01, [[1, 0.9], [0.9, 1]])
+    filters = {"plain": jx.EKF(model), "Huber": jx.EKF(model, jx.Huber())}
+    return jx.Experiment(model, filters, jx.Gaussian([1, 0], 0.1), steps=3)
+
+
 OPTIONS = {"runs": 9001, "seed": 5, "chunk": 3000, "keep_runs": True, "quantiles": True}
 
 

@@ -86,6 +86,28 @@ def test_a_stored_version_2_with_every_option_opens_and_extends():
         jx.monte_carlo(other, runs=100, extend=old, **options)
 
 
+def test_a_stored_version_3_with_sensors_opens_and_extends():
+    old, experiment = jx.load(FIXTURE.with_name("version-3.npz")), job.sensor_experiment()
+    assert list(old["EKF"].sensors) == ["fast", "slow"]
+    whole, extended = (jx.monte_carlo(experiment, runs=100, extend=start) for start in (None, old))
+    assert str(extended) == str(whole)
+
+
+def test_runs_from_before_a_correction_are_not_mixed_with_later_ones(tmp_path):
+    """The file is of format 2, from a Huber that did not whiten."""
+    stored = FIXTURE.with_name("version-2-huber.npz").read_bytes()
+    (checkpoint := tmp_path / "old.npz").write_bytes(stored)
+    assert jx.load(checkpoint).runs == 20
+    with pytest.raises(ValueError, match=r"changed the results of 'Huber' \(Huber now whitens"):
+        jx.monte_carlo(job.huber_experiment(), runs=40, checkpoint=checkpoint)
+    assert checkpoint.read_bytes() == stored
+    later = jx.monte_carlo(job.huber_experiment(), runs=20, first_run=20)
+    with pytest.raises(ValueError, match="a correction to jaxekf"):
+        later.merge(jx.load(checkpoint))
+    later.save(checkpoint)
+    assert jx.monte_carlo(job.huber_experiment(), runs=40, checkpoint=checkpoint).runs == 40
+
+
 def test_a_file_of_another_release_still_tells_experiments_apart():
     model = EXPERIMENT.plant
     fewer = EXPERIMENT.replace(filters={"plain": jx.EKF(model), "faded": jx.EKF(model)})

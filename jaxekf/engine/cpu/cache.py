@@ -1,8 +1,9 @@
-"""Keep compiled code: in memory, and on disk wherever JAX keeps its own."""
+"""Keep compiled code: in memory, and on disk if there is a folder for it."""
 
 import contextlib
 import hashlib
 import json
+import os
 import threading
 import uuid
 from collections import OrderedDict
@@ -12,9 +13,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
-
-from jaxekf.engine.cpu import machine
+from jaxekf.engine.cpu import folders, machine
 from jaxekf.engine.host import settings
 
 _MOST_IN_MEMORY = 128
@@ -40,14 +39,6 @@ def _maker() -> str:
     return repr((own, versions, machine.HOST, machine.processor()))
 
 
-def _path(key: str) -> Path | None:
-    config: Any = jax.config
-    folder = config.jax_compilation_cache_dir
-    if not folder or "://" in str(folder) or not config.jax_enable_compilation_cache:
-        return None
-    return Path(folder, "jaxekf", hashlib.sha256((key + _maker()).encode()).hexdigest())
-
-
 def _checksum(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
@@ -58,6 +49,8 @@ def _read(path: Path) -> Record | None:
         whole = path.read_bytes()
     except OSError:
         return None
+    with contextlib.suppress(OSError):
+        os.utime(path)  # so that it is the last to be removed
     checksum, content = whole[:_CHECKSUM_BYTES], whole[_CHECKSUM_BYTES:]
     if checksum != _checksum(path, content):
         return None
@@ -71,7 +64,7 @@ def _write(path: Path, record: Record) -> None:
     header = json.dumps([record.numbers, len(record.code)]).encode()
     content, draft = header + b"\n" + record.code + record.tables, path.with_name(uuid.uuid4().hex)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        path.parent.mkdir(0o700, parents=True, exist_ok=True)
         draft.write_bytes(_checksum(path, content) + content)
         draft.replace(path)
     except OSError:
@@ -84,11 +77,13 @@ def kept(digest: str | None, purpose: Any, make: Callable[[], Record]) -> Record
     if digest is None:
         return make()
     key = repr((digest, purpose, settings.of_tracing()))
-    path, record = _path(key), _in_memory.get(key)
+    folder, record = folders.current(), _in_memory.get(key)
+    path = folder and folder.path / hashlib.sha256((key + _maker()).encode()).hexdigest()
     stored = _read(path) if path else None
     record = record or stored or make()
-    if path and not stored:
+    if folder and path and not stored:
         _write(path, record)
+        folder.make_room()
     with _lock:
         _in_memory[key] = record
         _in_memory.move_to_end(key)

@@ -87,8 +87,9 @@ def lay_out(
         outputs = [graph.pack(v, a.dtype) for v, a in zip(values, jaxpr.out_avals, strict=True)]
         return Layout(inputs, interpreter.counted, outputs, largest_split > 1)
 
-    def size(layout: Layout) -> int:
-        return sum(1 if node.varying else _SHARED_WEIGHT for node, _ in layout.operations())
+    def size(layout: Layout, least_depth: int = 0) -> int:
+        nodes = (node for node, _ in layout.operations() if node.depth >= least_depth)
+        return sum(1 if node.varying else _SHARED_WEIGHT for node in nodes)
 
     if plan in ("scalar", "array"):
         return build(_LARGEST_SPLIT if plan == "scalar" else 1, math.inf)
@@ -101,8 +102,9 @@ def lay_out(
     if size(split) <= target.most_scalars:
         return split
     whole = build(1, math.inf)
-    # Where most entries of the arrays are zeros or copies, the longer compilation pays.
+    # Where most entries of the arrays are zeros or copies, the longer compilation pays. What
+    # comes before a loop, such as the checks of a prior, must not decide how its steps run.
     is_sparse = any(varying) and _SPARSE * split.work <= whole.work
-    if is_sparse and size(split) <= target.most_sparse_scalars:
+    if is_sparse and (size(split, 1) or size(split)) <= target.most_sparse_scalars:
         return split
     return split if size(split) <= _SCALARS_WORTH_AN_ARRAY * size(whole) else whole

@@ -1,24 +1,31 @@
 """Run the quick form of a filter, and the careful one only where that raised an alarm."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Bool, Int
 
 from jaxekf.core.arguments.arrays import is_traced
 from jaxekf.core.status import Fault, Status
 from jaxekf.drivers.dataset import Dataset
 from jaxekf.drivers.result import Result
 from jaxekf.engine import PerRun, seldom_run
-from jaxekf.engine.batches.placement import is_spread
+from jaxekf.engine.batches.placement import is_spread, places_of, where_they_lie, with_rows
+from jaxekf.engine.batches.tiles import power_of_two_above
 from jaxekf.filters.estimator import Estimator
 
+T = TypeVar("T")
+Alarms = Bool[Array, "*runs"]
 # Makes so many runs of the data, or one for None.
 Runner = Callable[[Any, Dataset, int | None], Result]
 _ALARM = Fault.PRECISION_LOST.value
+_FEWEST_REPEATED = 64
 
 
 def suspect(status: Status) -> Any:
@@ -36,19 +43,50 @@ def _anywhere(flags: Any) -> Any:
 _anywhere.def_vmap(lambda _size, _batched, flags: (_anywhere(flags), False))
 
 
-def _chosen_runs(data: Dataset, chosen: np.ndarray) -> Dataset:
-    def is_marked(part: Any) -> bool:
+@where_they_lie
+def runs_to_repeat(xp: ModuleType, size: int, alarms: Sequence[Alarms]) -> Int[Array, " size"]:
+    """The places of the runs with any alarm, and of so many others that there are `size`."""
+    alarmed = xp.stack(alarms).any(0)
+    chosen = alarmed | (xp.cumsum(~alarmed) <= size - alarmed.sum())
+    return places_of(xp, chosen, size)
+
+
+def size_of_repeat(alarms: int, runs: int) -> int:
+    """A power of two, so that few counts are ever compiled."""
+    return min(max(power_of_two_above(alarms), _FEWEST_REPEATED), runs)
+
+
+@where_they_lie
+def rows_of(xp: ModuleType, _: None, arrays: T, places: Int[Array, " size"]) -> T:
+    return jax.tree.map(lambda array: array[places], arrays)
+
+
+@where_they_lie
+def patched(
+    xp: ModuleType, _: None, quick: T, careful: T, alarms: Alarms, places: Int[Array, " size"]
+) -> T:
+    """The quick results, with the careful ones of those repeated runs that raised an alarm."""
+
+    def patch(whole: Array, rows: Array) -> Array:
+        return with_rows(xp, whole, places, _where(xp, alarms[places], rows, whole[places]))
+
+    return jax.tree.map(patch, quick, careful)
+
+
+def _where(xp: ModuleType, alarms: Alarms, careful: Array, quick: Array) -> Array:
+    return xp.where(
+        alarms.reshape(alarms.shape + (1,) * (quick.ndim - alarms.ndim)), careful, quick
+    )
+
+
+def _only(data: Dataset, places: Int[Array, " size"]) -> Dataset:
+    def is_marked(part: object) -> bool:
         return isinstance(part, PerRun)
 
-    def pick(part: Any) -> Any:
-        return PerRun(part.value[chosen]) if is_marked(part) else part
+    def pick(part: object) -> object:
+        return rows_of(None, part, places) if is_marked(part) else part
 
     return jax.tree.map(pick, data, is_leaf=is_marked)
-
-
-@jax.jit
-def _with_runs(result: Result, chosen: Any, again: Result) -> Result:
-    return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), result, again)
 
 
 def with_retry(make: Runner, filter: Estimator, data: Dataset, runs: int | None) -> Result:
@@ -56,23 +94,24 @@ def with_retry(make: Runner, filter: Estimator, data: Dataset, runs: int | None)
     result = make(quick, data, runs)
     if quick is filter:
         return result
-    again = suspect(result.status)
+    alarms = suspect(result.status)
 
-    def merge(old: Any, new: Any) -> Any:
-        return jnp.where(jnp.expand_dims(again, range(again.ndim, old.ndim)), new, old)
+    def all_again() -> Result:
+        return jax.tree.map(partial(_where, jnp, alarms), make(filter, data, runs), result)
 
-    def careful() -> Result:
-        return jax.tree.map(merge, result, make(filter, data, runs))
-
-    if is_traced(again):
-        return lax.cond(_anywhere(again), seldom_run()(careful), lambda: result)
-    if is_spread(result.status.code):  # picking runs would move them between the devices
-        return careful() if again.any() else result
-    if runs is None or again.all():
-        return make(filter, data, runs) if again.all() else result
-    if not (chosen := np.flatnonzero(again)).size:
+    if is_traced(alarms):
+        return lax.cond(_anywhere(alarms), seldom_run()(all_again), lambda: result)
+    if not alarms.any():
         return result
-    # A power of two, so that few counts are ever compiled. What pads it is dropped again.
-    size = min(1 << (len(chosen) - 1).bit_length(), runs)
-    redone = make(filter, _chosen_runs(data, np.resize(chosen, size)), size)
-    return _with_runs(result, np.append(chosen, [runs] * (size - len(chosen))).astype(int), redone)
+    if runs is None or alarms.all():
+        return make(filter, data, runs)
+    # Picking runs would move them between devices, or lose what a derivative has traced.
+    if is_spread(result.status.code) or is_traced(result):
+        return all_again()
+    places = runs_to_repeat(size_of_repeat(int(alarms.sum()), runs), [alarms])
+    repeated = patched(None, result, make(filter, _only(data, places), len(places)), alarms, places)
+    return jax.tree.map(
+        lambda new, old: jax.device_put(new, old.sharding if old.committed else None),
+        repeated,
+        result,
+    )

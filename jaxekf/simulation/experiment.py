@@ -1,56 +1,38 @@
 """Everything that defines a study, except which runs of it to make."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxekf.core.arguments.arrays import as_count, as_finite, cast, is_traced, working_dtype
+from jaxekf.core.arguments.arrays import as_count, as_finite, cast, working_dtype
 from jaxekf.core.gaussian import Gaussian
-from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.core.models.model import BaseModel, check_model
 from jaxekf.core.modules import changed
 from jaxekf.core.spaces.angles import as_indices
 from jaxekf.core.tracing.functions import as_function, call_for_tree, explained
-from jaxekf.core.tracing.jaxprs import digest
-from jaxekf.core.tracing.snapshots import Plain
 from jaxekf.drivers.timeline import Timeline, make_timeline
 from jaxekf.filters.estimator import (
     Estimator,
     as_inputs,
-    as_key,
     check_estimator,
-    checked_prior,
-    clock,
     model_of,
-    space_of,
 )
 from jaxekf.simulation import options
+from jaxekf.simulation.facts import Facts, facts_of
 from jaxekf.simulation.options import as_plain_or_drawn, is_drawn, of_filter, optional
 from jaxekf.simulation.sensors import Dropout, as_dropout, as_input_noise
-from jaxekf.simulation.states import Estimated, States, arrange
 
 # With `vary`, a function of a run's draws can stand for the plant or a filter.
 Drawn = Callable[[dict[str, Any]], Any]
 # A name picks one filter of an `Experiment`.
 Filters = str | Estimator | Drawn | Mapping[str, Estimator | Drawn] | Sequence[Estimator | Drawn]
 Priors = Gaussian | Mapping[str, Gaussian]
-
-
-class Facts(NamedTuple):
-    """What all runs have in common, even where each builds its own plant and filters."""
-
-    states: States
-    plant_size: int
-    density: bool
-    parameters: tuple[tuple[str, tuple[int, ...]], ...]  # the names and shapes that `vary` draws
-    sensors: tuple[tuple[str, ...], ...]  # the names of each filter's
-    built: str = ""  # a digest of what is built from them, so that stale code is never reused
 
 
 class Experiment(eqx.Module):
@@ -169,7 +151,7 @@ class Experiment(eqx.Module):
         self.metric_names = tuple(self.metrics or ())
         if not varies:
             self.plant, self.filters = _sized(self)
-        self.facts = _learn_facts(self)
+        self.facts = facts_of(self)
         sizes = self.sizes
         self.scored = tuple(range(max(sizes))) if scored is None else as_indices("scored", scored)
         if not self.scored or not all(0 <= index < max(sizes) for index in self.scored):
@@ -308,98 +290,6 @@ def _sized(experiment: Experiment) -> tuple[BaseModel, tuple[Estimator, ...]]:
     pairs = zip(experiment.names, experiment.filters, strict=True)
     filters = (filter.sized(of_filter(experiment.prior, name).mean, u, t) for name, filter in pairs)
     return experiment.plant.sized(experiment.true_mean, u, t), tuple(filters)
-
-
-def _learn_facts(experiment: Experiment) -> Facts:
-    """Check the parts against each other. Those that vary are built for no run in particular."""
-    if experiment.vary is None:
-        return _facts_of(experiment, {})
-    found = []
-
-    def build(words: Any) -> list[Any]:
-        own, drawn = experiment.for_run(as_key(words))
-        found.append(_facts_of(own, drawn))
-        return list(_built_values(experiment, own))
-
-    traced = jax.make_jaxpr(build)(np.zeros(2, np.uint32))
-    return found[0]._replace(built="" if is_traced(traced.consts) else digest(traced))
-
-
-def _built_values(experiment: Experiment, own: Experiment) -> Iterator[Any]:
-    """The numbers of the parts that plain functions build, and what their models compute."""
-    sizes = [len(own.true_mean), *(len(of_filter(own.prior, name).mean) for name in own.names)]
-    u, t, dt = jax.tree.map(lambda part: jnp.zeros_like(part[0]), own.timeline)
-    steered = u
-    if own.control is not None and u is None and own.filters:
-        time = clock(own.plant, jnp.asarray(0), t, dt)[0]
-        shapes = jax.eval_shape(lambda: own.steering(jnp.zeros(sizes[1], own.dtype), u, time))
-        steered = jax.tree.map(jnp.zeros_like, shapes)
-    sources = (experiment.plant, *experiment.filters, experiment.x0)
-    for source, part, size in zip(
-        sources, (own.plant, *own.filters, own.x0), (*sizes, 0), strict=True
-    ):
-        if not isinstance(source, Plain):
-            continue
-        yield from filter(eqx.is_array, jax.tree.leaves(part))
-        for model in jax.tree.leaves(part, lambda leaf: isinstance(leaf, BaseModel)):
-            if isinstance(model, BaseModel):
-                x, time = jnp.zeros(size, own.dtype), clock(model, jnp.asarray(0), t, dt)[0]
-                output = model.linearize_output(x, u, time)
-                yield model.motion(x, steered, time), model.process_noise(x, steered, time).matrix
-                yield output.value, output.noise.matrix
-
-
-def _facts_of(experiment: Experiment, drawn: Mapping[str, Any]) -> Facts:
-    plant, n, offset = experiment.plant, len(experiment.true_mean), experiment.initial_error
-    estimated = []
-    for name, filter in zip(experiment.names, experiment.filters, strict=True):
-        size = len(checked_prior(filter, of_filter(experiment.prior, name)).mean)
-        model = model_of(filter)
-        labels = model.names(size) if model is not None and model.state_names else ()
-        estimated.append(
-            Estimated(name, size, labels, of_filter(experiment.truth, name), space_of(filter))
-        )
-        filter.check_sizes(size, experiment.steps)
-        _check_timing(experiment, name, filter)
-    alone = isinstance(experiment.prior, Gaussian) and experiment.truth is None
-    lone = [Estimated("", len(experiment.prior.mean), (), None, plant.states)] if alone else []
-    for one in estimated or lone:
-        if one.truth is None and one.size != n:
-            raise ValueError(
-                f"x0 has shape {(n,)}; expected ({one.size},), like the prior's mean. If the plant "
-                "has other states than a filter, pass truth=."
-            )
-        if offset is not None and offset.shape not in ((), (dim := one.space.dim or one.size,)):
-            raise ValueError(f"initial_error has shape {offset.shape}; expected () or ({dim},)")
-    if isinstance(experiment.start, Gaussian):
-        plant.checked_prior(experiment.start, "prior" if experiment.x0 is None else "x0")
-    else:
-        plant.checked_point("x0", experiment.start)
-    densities = {filter.reads_density for filter in experiment.filters}
-    if len(densities) > 1:
-        raise ValueError(
-            "KalmanBucy reads R as a density and the other filters as a covariance, so they "
-            "cannot share one plant's measurements. Put them in separate studies."
-        )
-    if any(densities) and not isinstance(plant, ContinuousModel):
-        raise TypeError("KalmanBucy needs a plant that is a ContinuousModel")
-    borrowed = (one.labels for one in estimated if one.labels and one.truth is None)
-    names = plant.names(n) if plant.state_names else next(borrowed, plant.names(n))
-    parameters = tuple((name, value.shape) for name, value in drawn.items())
-    sensors = tuple(tuple(getattr(model_of(f), "sensors", None) or ()) for f in experiment.filters)
-    if clash := [own for own in sensors if own and plant.sensors and own != plant.sensors.names]:
-        raise ValueError(
-            f"the plant has the sensors {list(plant.sensors)}, and a filter {list(clash[0])}. Give "
-            "it the same ones in the same order, with R=inf for one that it should ignore."
-        )
-    return Facts(arrange(names, plant.states, estimated), n, any(densities), parameters, sensors)
-
-
-def _check_timing(experiment: Experiment, name: str, filter: Estimator) -> None:
-    spacings = [getattr(model, "dt", None) for model in (experiment.plant, model_of(filter))]
-    known = experiment.timeline.t is None and not is_traced(spacings)
-    if known and all(dt is not None for dt in spacings) and spacings[0] != spacings[1]:
-        raise ValueError(f"the plant has dt={spacings[0]}, but {name!r} has dt={spacings[1]}")
 
 
 def as_experiment(plant: Any, filters: Any, prior: Any, settings: Mapping[str, Any]) -> Experiment:

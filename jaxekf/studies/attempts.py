@@ -13,9 +13,9 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
+from jaxekf.drivers import retry
 from jaxekf.engine import PerRun, Plan, compile_together, map_runs
-from jaxekf.engine.batches.placement import counting, places_of, where_they_lie, with_rows
-from jaxekf.engine.batches.tiles import power_of_two_above
+from jaxekf.engine.batches.placement import counting, where_they_lie
 from jaxekf.engine.explain import jobs_of
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.plant import Path
@@ -28,8 +28,6 @@ from jaxekf.studies.trial import NEVER
 
 T = TypeVar("T")
 
-_FEWEST_RETRIED = 64
-
 
 def _as_it_is(experiment: Experiment) -> Experiment:
     return experiment
@@ -40,22 +38,9 @@ def _built_for(source: tuple[Callable[[], Experiment], Group]) -> Experiment:
 
 
 @where_they_lie
-def _alarmed(xp: ModuleType, size: int, numbers: Array, alarms: list[Array]) -> tuple[Array, ...]:
-    """The places and numbers of the runs with an alarm, and its step for each filter. What pads
-    them to `size` has no alarm.
-    """
-    steps = xp.stack(alarms, 1)
-    places = places_of(xp, (steps < NEVER).any(1), size)
-    is_real = places < len(numbers)
-    rows = xp.where(is_real, places, places[0])
-    return places, numbers[rows], xp.where(is_real[:, None], steps[rows], NEVER)
-
-
-@where_they_lie
-def _patched(xp: ModuleType, _: None, old: Scores, places: Array, new: Scores) -> Scores:
-    has_alarm = old.first_alarm[xp.minimum(places, len(old.fault) - 1)] < NEVER
-    places = xp.where(has_alarm, places, len(old.fault))
-    return jax.tree.map(lambda whole, rows: with_rows(xp, whole, places, rows), old, new)
+def _alarms(xp: ModuleType, _: None, first_alarms: list[Array]) -> tuple[list[Array], Array]:
+    """Each filter's flags, and all their steps side by side."""
+    return [steps < NEVER for steps in first_alarms], xp.stack(first_alarms, 1)
 
 
 def _totals(group: Group, scored: Scored) -> Tally:
@@ -117,12 +102,12 @@ class Attempts:
         self, group: Group, numbers: Array, quick: list[Scores], alarms: int
     ) -> tuple[list[Scores], Tally]:
         """The steps before an alarm are sound and stay in the totals, so this adds the rest."""
-        # A power of two, so that few counts are ever compiled.
-        size = min(max(power_of_two_above(alarms), _FEWEST_RETRIED), len(numbers))
-        places, chosen, since = _alarmed(size, numbers, [own.first_alarm for own in quick])
+        flags, steps = _alarms(None, [scores.first_alarm for scores in quick])
+        places = retry.runs_to_repeat(retry.size_of_repeat(alarms, len(numbers)), flags)
+        chosen, since = retry.rows_of(None, (numbers, steps), places)
         careful = self._score(group, chosen, self._paths(chosen), PerRun(since))
-        pairs = zip(quick, careful.scores, strict=True)
-        return [_patched(None, old, places, new) for old, new in pairs], _totals(group, careful)
+        by_filter = zip(quick, careful.scores, flags, strict=True)
+        return [retry.patched(None, *own, places) for own in by_filter], _totals(group, careful)
 
     def tally(self, runs: range, device: Any) -> Tally:
         numbers = counting(runs.start, len(runs), device)

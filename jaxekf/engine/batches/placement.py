@@ -92,20 +92,17 @@ def bincount(xp: ModuleType, numbers: Any, length: int) -> Any:
     return xp.bincount(numbers, **{"minlength" if xp is np else "length": length})
 
 
-def places_of(xp: ModuleType, flags: Any, size: int) -> Any:
-    """Those of the flags that are set, and then the one past the end until there are `size`."""
-    if xp is not np:
-        return jnp.flatnonzero(flags, size=size, fill_value=len(flags))
-    places = np.flatnonzero(flags)
-    return np.append(places, np.full(size - len(places), len(flags)))
+def places_of(xp: ModuleType, flags: Any, count: int) -> Any:
+    """Those of the `count` flags that are set."""
+    return np.flatnonzero(flags) if xp is np else jnp.flatnonzero(flags, size=count)
 
 
 def with_rows(xp: ModuleType, array: Any, places: Any, rows: Any) -> Any:
-    """A copy with these rows replaced. Places past the end are dropped."""
+    """A copy with these rows replaced."""
     if xp is not np:
-        return array.at[places].set(rows, mode="drop")
-    copy, inside = array.copy(), places < len(array)
-    copy[places[inside]] = rows[inside]
+        return array.at[places].set(rows)
+    copy = array.copy()
+    copy[places] = rows
     return copy
 
 

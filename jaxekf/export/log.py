@@ -1,5 +1,6 @@
 """The short log that gives the sizes of y and u, and that the self-test replays."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
@@ -58,7 +59,9 @@ def make_log(estimator: Estimator, prior: Gaussian, ys: Any, inputs: Any, times:
         inputs = as_inputs("inputs", inputs)
         given = (times, *jax.tree.leaves(inputs))
         lengths = [len(rows) for rows in given if np.ndim(rows)]
-        ys = np.zeros((next(iter(lengths), MOST_STEPS), 1), prior.mean.dtype)
+        ys = np.zeros(
+            (lengths[0] if lengths else _most_served(estimator, prior), 1), prior.mean.dtype
+        )
     data, runs = prepare(estimator, prior, ys, inputs, times, None)
     if runs is not None:
         raise ValueError(f"ys must be one run, of shape (steps, m); got {runs} runs")
@@ -73,6 +76,15 @@ def make_log(estimator: Estimator, prior: Gaussian, ys: Any, inputs: Any, times:
     )
     log = Log(ys, inputs, times, is_timed or is_continuous)
     return log._replace(ys=_simulated(estimator, prior, log)) if is_made_up else log
+
+
+def _most_served(estimator: Estimator, prior: Gaussian) -> int:
+    """A constraint's table may have fewer rows than the self-test would like."""
+    for steps in range(MOST_STEPS, 1, -1):
+        with suppress(ValueError):
+            estimator.check_sizes(len(prior.mean), steps)
+            return steps
+    return 1
 
 
 def _simulated(estimator: Estimator, prior: Gaussian, log: Log) -> np.ndarray:

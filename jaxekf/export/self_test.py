@@ -1,5 +1,6 @@
 """A test for the target: a short log, with what `run` made of it."""
 
+import warnings
 from string import Template
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxekf.core.arguments.arrays import cast
+from jaxekf.core.status import Fault
 from jaxekf.drivers.run import run
 from jaxekf.engine.c.source import literal, wrapped
 from jaxekf.export.source import initialiser
@@ -105,6 +107,13 @@ def self_test(export: Export) -> str:
     log, dtype = export.log, export.dtype
     estimator, prior, ys, inputs = cast((export.estimator, export.prior, *log[:2]), dtype)
     result = run(estimator, prior, ys, inputs, None if export.counts_steps else log.times)
+    if int(result.status.code) not in (Fault.OK, Fault.INFINITE_MEASUREMENT):
+        warnings.warn(
+            f"in {dtype} this filter fails on the self-test's log, which therefore checks less; "
+            f"{result.status}",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     mean, steps = np.asarray(result.mean), np.arange(len(ys))
     unknown = np.full((len(ys), *prior.cov.shape), np.nan, dtype)
     cov = unknown if result.cov is None else np.asarray(result.cov)

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxekf as jx
 
@@ -87,12 +87,15 @@ def assert_equals_run(got, expected, tolerance=1e-7):
     assert_array_equal(got.codes, np.where(np.arange(len(got.codes)) >= step, code, 0))
     assert got.fault_step == step
     cov = np.full_like(got.cov, np.nan) if expected.cov is None else np.asarray(expected.cov)
-    std = np.sqrt(np.nan_to_num(np.diagonal(cov, axis1=1, axis2=2)).max(0))
-    sizes = np.nan_to_num(np.abs(expected.mean)).max(0)
-    for ours, theirs, scale in (got.mean, expected.mean, sizes), (got.cov, cov, np.outer(std, std)):
-        assert_array_equal(np.isnan(ours), np.isnan(theirs))
+    std = np.sqrt(_finite(np.diagonal(cov, axis1=1, axis2=2)).max(0))
+    mean, sizes = np.asarray(expected.mean), np.abs(_finite(expected.mean)).max(0)
+    for ours, theirs, scale in (got.mean, mean, sizes), (got.cov, cov, np.outer(std, std)):
         scale = scale + 1e-6 * scale.max() + 1e-300
-        assert np.nan_to_num(np.abs(ours - theirs) / scale).max() <= tolerance
+        assert_allclose(ours / scale, theirs / scale, rtol=0, atol=tolerance)
+
+
+def _finite(values):
+    return np.where(np.isfinite(values), values, 0).astype(float)
 
 
 def spoilt(ys, outlier):

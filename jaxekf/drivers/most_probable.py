@@ -1,6 +1,6 @@
 """The most probable whole path."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -20,20 +20,34 @@ from jaxekf.filters.horizon.problem import Problem, Reading, inside
 from jaxekf.filters.horizon.solve import Solver
 from jaxekf.filters.record import Record
 from jaxekf.transforms.base import Step, Transform
-from jaxekf.transforms.constraints.kinds import Constraint, as_constraint
+from jaxekf.transforms.constraints.kinds import Constraint, Moment, Together, as_constraint
+from jaxekf.transforms.constraints.project import Project
 
 DEFAULT_SAVE = ("mean", "cov", "log_likelihood", "cost", "active")
 _OFFERED = (*DEFAULT_SAVE, "violation", "iterations", "final", "status")
 
 
+def _linear_equalities(constraint: Constraint) -> Iterator[Constraint]:
+    if isinstance(constraint, Together):
+        for part in constraint.parts:
+            yield from _linear_equalities(part)
+    elif constraint.is_linear and constraint.is_equality:
+        yield constraint
+
+
 class _KeepInside(Transform):
-    """Keeps the filter that makes the first guess within the bounds."""
+    """Keeps the filter that makes the first guess on the linear equalities and in the bounds."""
 
     constraint: Constraint
 
     def on_estimate(self, state: None, step: Step) -> tuple[None, Step]:
-        x = inside(self.constraint, step.belief.mean, step.output.point)
-        belief = Belief(step.model.wrap_state(x), step.belief.spread)
+        belief, now = step.belief, Moment(step.u, step.t, step.index)
+        equalities = [*_linear_equalities(self.constraint)]
+        if equalities and step.model.states.is_flat:  # its faults are for the search to find
+            correction = Project(equalities).correct(belief, now)
+            belief = Belief(correction.mean, correction.narrow(belief.spread))
+        x = inside(self.constraint, belief.mean, step.output.point)
+        belief = Belief(step.model.wrap_state(x), belief.spread)
         return state, step.replace(belief=belief, estimate=belief)
 
     def check_steps(self, steps: int) -> None:

@@ -15,6 +15,7 @@ from jaxekf.drivers.run import assemble, blank, read_steps
 from jaxekf.engine import map_runs
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.plant import plant_with
+from jaxekf.simulation.playback import with_hindsight
 from jaxekf.simulation.random import Noise
 from jaxekf.simulation.watch import Moment, watch
 
@@ -55,7 +56,7 @@ class Replay:
 
 
 def _everything(experiment: Experiment, noise: Noise) -> tuple[list[dict[str, Any]], Any]:
-    plant = plant_with(experiment, noise)
+    plant = with_hindsight(plant_with(experiment, noise))
 
     def visit(_: Status, moment: Moment) -> tuple[Any, Any]:
         record, at = moment.record, moment.at

@@ -11,6 +11,7 @@ from jaxekf.core.models.model import BaseModel
 from jaxekf.core.modules import changed
 from jaxekf.core.tracing.functions import call
 from jaxekf.filters.estimator import model_of
+from jaxekf.filters.horizon.estimator import MHE
 from jaxekf.filters.record import Report
 from jaxekf.simulation.plant import Plant, PlantStep
 from jaxekf.simulation.random import Purpose
@@ -123,6 +124,13 @@ def watch(
 
     def start(place: int) -> Any:
         u, key = experiment.timeline.first_input, plant.noise.key_words(Purpose.ESTIMATOR)
-        return experiment.filters[place].start(plant.filter_prior(place), u, key)
+        filter, prior = experiment.filters[place], plant.filter_prior(place)
+        if closed and isinstance(filter, MHE):  # its window holds one input for each step
+            if u is not None:
+                raise ValueError("MHE cannot honour control= together with inputs=")
+            first = jax.tree.map(lambda part: part[0], experiment.timeline)
+            u = experiment.steering(prior.mean, None, plant.clock(jnp.asarray(0), first).t)
+            filter = _measuring_with(filter, None)
+        return filter.start(prior, u, key)
 
     return [together([place])[0] for place in places] if closed else together(places)

@@ -11,6 +11,7 @@ from jaxekf.filters.estimator import model_of
 from jaxekf.filters.record import Record
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.plant import Path, Plant, plant_of
+from jaxekf.simulation.playback import with_hindsight
 from jaxekf.simulation.watch import Moment, watch
 from jaxekf.studies.bins import bin_of, norm_of
 from jaxekf.studies.nees import nees
@@ -138,7 +139,7 @@ def run_trial(
     path: Path | None = None,
 ) -> Trial:
     """With `quick`, filters take their quick form. `since` is each one's first step to sum."""
-    given = plant_of(experiment, seed, run)._replace(path=path)
+    given = with_hindsight(plant_of(experiment, seed, run)._replace(path=path))
     plant = given.with_quick_filters() if quick else given
     experiment = plant.experiment
 

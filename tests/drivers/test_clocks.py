@@ -300,3 +300,21 @@ def test_the_lidar_and_radar_log_as_two_sensors():
     wide = jx.EKF(jx.ContinuousModel(drift, both, Q, R, measurement_angles=[3]))
     all_close(out, jx.run(wide, prior, table.to_numpy(), times=table.index))
     assert (np.sqrt(np.mean((out.mean - truth) ** 2, 0)) < [0.11, 0.11, 0.52, 0.52]).all()
+
+
+def test_a_rolling_history_with_a_gate_and_named_inputs_equals_the_logs():
+    sensors = {"a": jx.Sensor(lambda x, u, t: x + u["bias"], 1), "b": jx.Sensor(identity, 0.5)}
+    model = jx.ContinuousModel(lambda x, u, t: jnp.sin(t + x) + u["push"], sensors, 1)
+    ekf, rng = jx.EKF(model, jx.Gate(0.9), jx.AdaptiveFade()), np.random.default_rng(0)
+    times = {name: np.append(0, rng.choice(400, 80, replace=False) + 1) / 10 for name in "abu"}
+    logs = {name: pd.Series(2 * rng.normal(size=81), t) for name, t in times.items()}
+    events = [(name, t, y) for name, log in logs.items() for t, y in log.items()]
+    live = jx.Live(ekf, STANDARD, history=1.5)
+    for name, t, y in sorted(
+        events, key=lambda e: e[1] + rng.uniform(0, 1.5) if e[1] else -ord(e[0])
+    ):
+        live.update(*((None, t, {"push": y, "bias": -y}) if name == "u" else ({name: y}, t)))
+    inputs = logs.pop("u")
+    out = jx.run(ekf, STANDARD, logs, {"push": inputs, "bias": -inputs}, save=("final", "rejected"))
+    assert out.rejected.any()
+    all_close(live.at(), out.final, 1e-7)

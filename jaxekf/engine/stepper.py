@@ -167,13 +167,16 @@ class Stepper:
         held, packing = (packed[1], packed[0]) if packed else _signature(state)
         whole = (known.signature, packing, signature, settings.of_tracing(), _DEVICE.value)
         try:
-            launcher = self._launchers[whole]
+            is_new, launcher = whole not in self._launchers, self._launchers.get(whole)
         except TypeError:  # a leaf cannot be hashed
-            launcher = None
-        except KeyError:
+            is_new, launcher = False, None
+        if is_new:
             if len(self._launchers) >= _MOST_REMEMBERED:
                 self._launchers.clear()
-            launcher = self._launchers[whole] = self._prepare(owner, state, args)
+            results, launcher = self._first_call(owner, state, args)
+            self._launchers[whole] = launcher
+            if launcher is None:  # it may have effects, which must not be repeated
+                return results
         if launcher is None or explain.is_asking():
             return map_runs(self._function, owner, state, *args, runs=None)
         launch = known.launches.get(launcher) or launcher.bound(known.numbers)
@@ -191,22 +194,20 @@ class Stepper:
         alive = weakref.ref(owner, lambda _: owners.pop(number, None))
         return owners.setdefault(number, _Owner(numbers, signature, {}, alive))
 
-    def _prepare(self, owner: Any, state: Any, args: Sequence[Any]) -> _Launcher | None:
-        leaves = jax.tree.leaves((owner, state, args))
-        if any(map(is_key, leaves)) or not all(
-            isinstance(x, _NUMBERS) for x in jax.tree.leaves(state)
-        ):
-            return None
+    def _first_call(self, owner: Any, state: Any, args: Sequence[Any]) -> tuple[Any, Any]:
+        """Its results, and a launcher for later calls if they can have one."""
+        has_keys = any(map(is_key, jax.tree.leaves((owner, state, args))))
+        if has_keys or not all(isinstance(x, _NUMBERS) for x in jax.tree.leaves(state)):
+            return map_runs(self._function, owner, state, *args, runs=None), None
         # Copies, or an array that occurs twice would get one place.
         apart = jax.tree.map(
             lambda x: np.array(x) if isinstance(x, _NUMBERS) else x, (owner, state, *args)
         )
         with recorded() as calls:
-            map_runs(self._function, *apart, runs=None)
-        if not calls or len(calls[-1].given) != len(_signature(apart)[0]):  # it closes over tracers
-            return None
-        if dispatch.rehearsed(program := calls[-1].program) is None:
-            return None
+            results = map_runs(self._function, *apart, runs=None)
+        holds_tracers = not calls or len(calls[-1].given) != len(_signature(apart)[0])
+        if holds_tracers or dispatch.rehearsed(program := calls[-1].program) is None:
+            return results, None
         kernel = dispatch.cpu_kernel(program, None)
         assert isinstance(kernel, Kernel)
-        return _Launcher(kernel, calls[-1], len(_signature(owner)[0]), state)
+        return results, _Launcher(kernel, calls[-1], len(_signature(owner)[0]), state)

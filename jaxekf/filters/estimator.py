@@ -33,7 +33,7 @@ from jaxekf.core.status import Fault, Status
 from jaxekf.core.tracing.functions import explained
 from jaxekf.core.tracing.gradients import constant_unless
 from jaxekf.engine.stepper import Stepper
-from jaxekf.filters.record import Report, StepInfo, Summary
+from jaxekf.filters.record import Report, State, StepInfo, Summary
 
 # The share of an interval by which a step's time may miss the one that was predicted for.
 _SLACK = 1e-3
@@ -362,6 +362,8 @@ def _step(
     estimator: BuiltIn, state: Any, y: Any, u: Any, t: Any, dt: Any, t_may_count: bool = False
 ) -> tuple[Any, StepInfo, Any]:
     """The next state, the report and its fault. A caller's own loop may count its steps as t."""
+    if not isinstance(state, State):
+        raise TypeError(f"state must be what init or step returned; got {type(state).__name__}")
     dtype, has_clock = state.dtype, state.due is not None
     estimator, y, u, t = cast((estimator, jnp.atleast_1d(y), u, t), dtype)
     dt = None if dt is None else dt.astype(dtype)

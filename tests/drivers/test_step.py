@@ -88,6 +88,18 @@ def test_new_numbers_compile_nothing_and_are_never_stale(compilations):
     close(stepped(ekf, [2.0])[1].mean, [0.5])
 
 
+def test_a_callback_in_f_runs_once_a_step():
+    seen = []
+
+    def f(x, u, t):
+        jax.debug.callback(seen.append, t)
+        return x
+
+    stepped(jx.EKF(jx.Model(f, identity, 1, 1)), [1.0, 2.0, 3.0])
+    jax.effects_barrier()
+    assert seen == [0, 1, 2]
+
+
 def test_threads_share_a_filter():
     logs = np.random.default_rng(0).normal(size=(4, 300))
     expected = [stepped(EKF, ys)[1].mean for ys in logs]

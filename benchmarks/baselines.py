@@ -1,6 +1,6 @@
 """The particle filter, the IMM and rotations against their yardsticks.
 
-python -m benchmarks.baselines [particles] [imm] [rotations] [memory] [manoeuvre] [pose]
+python -m benchmarks.baselines [particles] [imm] [rotations] [memory] [manoeuvre]
 """
 
 import sys
@@ -145,20 +145,12 @@ def manoeuvre() -> None:
         )
 
 
-def pose() -> None:
-    for name, stats in jx.monte_carlo(jx.systems.localisation(), runs=2000).items():
-        distance, nees = float(stats.run_metric("squared miss")) ** 0.5, stats.nees.mean() / 3
-        print(f"{name}: position RMSE {distance:.2f} m, NEES {nees:.3g} a degree of freedom")
-
-
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if sys.argv[1:2] == ["--study"]:
         study_in_this_process(sys.argv[2])
     else:
         print(machine("cuthbert"))
-        parts = {
-            part.__name__: part for part in (particles, imm, rotations, memory, manoeuvre, pose)
-        }
+        parts = {part.__name__: part for part in (particles, imm, rotations, memory, manoeuvre)}
         for name in sys.argv[1:] or parts:
             parts[name]()

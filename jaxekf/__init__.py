@@ -26,7 +26,9 @@ from jaxekf.core.status import Fault, Status
 from jaxekf.core.version import VERSION as __version__  # noqa: F401
 from jaxekf.drivers.dataset import pad
 from jaxekf.drivers.forecast import forecast
+from jaxekf.drivers.hindsight import MostProbable, Smoother
 from jaxekf.drivers.live import Live
+from jaxekf.drivers.most_probable import most_probable
 from jaxekf.drivers.result import Result
 from jaxekf.drivers.run import run
 from jaxekf.drivers.smooth import smooth
@@ -35,6 +37,7 @@ from jaxekf.export.to_c import to_c
 from jaxekf.filters.base import Filter
 from jaxekf.filters.estimator import Estimator
 from jaxekf.filters.extended import EKF, OneStepEKF
+from jaxekf.filters.horizon.estimator import MHE
 from jaxekf.filters.imm import IMM
 from jaxekf.filters.kalman_bucy import KalmanBucy
 from jaxekf.filters.particle import ParticleFilter
@@ -79,6 +82,7 @@ from jaxekf.transforms.robust.heavy_tails import Huber, StudentT
 __all__ = [
     "EKF",
     "IMM",
+    "MHE",
     "UKF",
     "AdaptiveFade",
     "AdaptiveNoise",
@@ -112,6 +116,7 @@ __all__ = [
     "LinearInequality",
     "Live",
     "Model",
+    "MostProbable",
     "MultipleProjection",
     "Observability",
     "OneStepEKF",
@@ -123,6 +128,7 @@ __all__ = [
     "Sensor",
     "SensorStatistics",
     "Simulation",
+    "Smoother",
     "StabilityLimit",
     "StabilityMap",
     "StabilityReport",
@@ -150,6 +156,7 @@ __all__ = [
     "forecast",
     "load",
     "monte_carlo",
+    "most_probable",
     "observability",
     "pad",
     "plots",

@@ -7,6 +7,8 @@ import numpy as np
 
 import jaxekf as jx
 from jaxekf import spaces
+from jaxekf.drivers.hindsight import MostProbable, Smoother
+from jaxekf.drivers.most_probable import most_probable
 from jaxekf.filters.horizon.estimator import MHE
 from tests.laws import worlds
 
@@ -71,6 +73,18 @@ ESTIMATORS = {
         lambda p: jx.ParticleFilter(p.model(), 10_000, regularise=True), tolerance=0.3
     ),
     "MHE": Line(lambda p: MHE(p.model(), 3)),
+    "constrained MHE": Line(
+        lambda p: MHE(p.model(), 3, constraint=p.limits),
+        two_rows=BY_ROW,
+        empty_row=BY_ROW,
+        own_data=CONSTRAINS,
+    ),
+    "Smoother": Line(
+        lambda p: Smoother(jx.EKF(p.model())), lambda s, *data: jx.smooth(s.filter, *data)
+    ),
+    "MostProbable": Line(
+        lambda p: MostProbable(p.model()), lambda s, *data: most_probable(s.model, *data)
+    ),
     "Gate": ekf(lambda p: jx.Gate(0.9999)),
     "Huber": ekf(
         lambda p: jx.Huber(), two_rows=BY_ROW, component_order="it whitens one row of R at a time"
@@ -113,6 +127,7 @@ IN_SPACES = {
         Line(lambda w: jx.ParticleFilter(w.model(), 2000), unseen_turn="its samples thin out"),
         ["Rotation"],
     ),
+    "MHE": (Line(lambda w: MHE(w.model(), 3)), ["Rotation"]),
     "Gate and Huber": (
         Line(lambda w: jx.EKF(w.model(), jx.Gate(0.9999), jx.Huber())),
         ["Rotation"],

@@ -93,7 +93,7 @@ _AROUND = (np.r_[:4, 5:11], np.r_[:4, 6:12])
 def two_rows(line, problem):
     second = without(problem, 0, 3).ys[4]
     apart = _with_row(without(problem, 1, 2, rows=4), problem.times[4], second)
-    if line.driver is jx.smooth:  # which would see the last row
+    if line.driver is not jx.run:  # which would see the last row
         problem = without(problem, 0, 1, 2, 3, rows=-1)
     same(line, problem, apart, rows=_AROUND)
 

@@ -53,7 +53,9 @@ def _run_on_cpu(program: Program, runs: int, args: Sequence[Any]) -> Sequence[An
     return launch(Compiler(program).kernel(runs > 1), program, runs, args)
 
 
-def _run_on_gpu(device: Any, program: Program, runs: int, args: Sequence[Any]) -> Sequence[Any]:
+def _run_on_gpu(
+    device: jax.Device, program: Program, runs: int, args: Sequence[Any]
+) -> Sequence[Any]:
     return at_once(CudaTiler.of(program, runs > 1), runs, jax.device_put(args, device))
 
 
@@ -62,8 +64,8 @@ def _not_here(cause: str) -> Unsupported:
 
 
 def why_vmap(program: Program) -> Unsupported:
-    found = program.remember("vmap", partial(needs_plain_vmap, program.jaxpr))
-    return found or _not_here('plan="vmap"')
+    refusal = program.remember("vmap", partial(needs_plain_vmap, program.jaxpr))
+    return refusal or _not_here('plan="vmap"')
 
 
 def _why_no_machine_code(program: Program) -> Unsupported | None:
@@ -89,7 +91,7 @@ def cpu_kernel(program: Program, runs: int | None) -> Kernel | Unsupported:
     return _attempt(program, ("cpu", has_lanes), partial(compiler.kernel, has_lanes))
 
 
-def _gpus() -> list[Any]:
+def _gpus() -> list[jax.Device]:
     """There are none on a machine that only compiles for them."""
     return [
         device for device in {*jax.local_devices(), *devices()} if platform_of(device) == "cuda"
@@ -123,17 +125,17 @@ def choice(program: Program, runs: int | None) -> tuple[str, Unsupported | None,
     if program.plan == "vmap":
         return "vmap", why_vmap(program), program.rough_work, 0
     platform = platform_of(devices()[0])
-    found = _generated(program, runs, platform)
-    if isinstance(found, Unsupported):
+    code = _generated(program, runs, platform)
+    if isinstance(code, Unsupported):
         has_lanes = (runs or 1) > 1
         return (
             "XLA",
-            found,
-            *_xla(program, platform).layout(has_lanes).own_and_shared_work(has_lanes),
+            code,
+            *_xla(program, platform).layout(has_lanes).run_and_shared_work(has_lanes),
         )
-    if isinstance(found, Kernel):
-        return "machine code", None, found.work, found.shared_work
-    return "CUDA kernel", None, found.kernel.work, found.kernel.shared_work
+    if isinstance(code, Kernel):
+        return "machine code", None, code.work, code.shared_work
+    return "CUDA kernel", None, code.kernel.work, code.kernel.shared_work
 
 
 @without_mesh()
@@ -162,7 +164,7 @@ def rehearsed(program: Program) -> Rehearsed | None:
 def _plain_vmap(program: Program, runs: int | None, *args: jax.Array) -> list[jax.Array]:
     if runs is None:
         return program(*args)
-    axes = [0 if each else None for each in program.per_run]
+    axes = [0 if has_runs else None for has_runs in program.per_run]
     pairs = zip(jax.vmap(program, axes, axis_size=runs)(*args), program.summed, strict=True)
     return [result.sum(0, result.dtype) if summed else result for result, summed in pairs]
 
@@ -179,18 +181,18 @@ def compute(args: Sequence[Any], program: Program, runs: int | None) -> Sequence
     platform = platform_of(local[0])
     if program.plan == "vmap":
         return counted_on_host(program, runs, args, partial(by_vmap, program))
-    found = _generated(program, runs, platform)
-    if not isinstance(found, Kernel):
+    code = _generated(program, runs, platform)
+    if not isinstance(code, Kernel):
         args = placement.together(args)
-    if isinstance(found, Unsupported):
-        explain.warn_if_long(explain.Job(program, runs), found, "XLA")
+    if isinstance(code, Unsupported):
+        explain.warn_if_long(explain.Job(program, runs), code, "XLA")
         tiler = _xla(program, platform)
         return counted_on_host(program, runs, args, partial(by_xla, tiler, local=local))
     if program.counted:
-        return _with_counts(found, program, runs, args)
-    if isinstance(found, Kernel):
-        return launch(found, program, runs, args)
-    return _on_gpus(found, runs, args, local)
+        return _with_counts(code, program, runs, args)
+    if isinstance(code, Kernel):
+        return launch(code, program, runs, args)
+    return _on_gpus(code, runs, args, local)
 
 
 def _with_counts(
@@ -219,17 +221,21 @@ def _lies_on_gpus(array: jax.Array) -> bool:
     return all(platform_of(device) == "cuda" for device in array.devices())
 
 
-def _on_gpus(tiler: CudaTiler, runs: int | None, args: Sequence[Any], local: list[Any]) -> Any:
+def _on_gpus(
+    tiler: CudaTiler, runs: int | None, args: Sequence[Any], local: list[jax.Device]
+) -> Any:
     """Runs that lie on GPUs are computed where they lie. Others are spread over all of them."""
     if runs is None or runs == 1:
         return at_once(tiler, runs, args)
-    own = [arg for arg, each in zip(args, tiler.program.per_run, strict=True) if each]
-    placed = [arg for arg in own if isinstance(arg, jax.Array) and _lies_on_gpus(arg)]
+    run_args = [arg for arg, has_runs in zip(args, tiler.program.per_run, strict=True) if has_runs]
+    placed = [arg for arg in run_args if isinstance(arg, jax.Array) and _lies_on_gpus(arg)]
     count = max((len(arg.sharding.device_set) for arg in placed), default=0)
     if runs > count * tiler.most_runs(local[0]):
         return in_chunks(tiler, runs, args, local, 1)
-    whole = partial(_across, tiler, count, runs)
-    return tiler.program.remember((tiler, "across", count, runs), lambda: jax.jit(whole))(*args)
+    on_devices = partial(_across, tiler, count, runs)
+    return tiler.program.remember((tiler, "across", count, runs), lambda: jax.jit(on_devices))(
+        *args
+    )
 
 
 def _across(tiler: Tiler, device_count: int, runs: int | None, *args: Any) -> Sequence[Any]:
@@ -240,7 +246,7 @@ def _across(tiler: Tiler, device_count: int, runs: int | None, *args: Any) -> Se
     return tiler.on_all_devices(mesh, runs, *args)
 
 
-def by_xla(tiler: XlaTiler, runs: int | None, args: Sequence[Any], local: list[Any]) -> Any:
+def by_xla(tiler: XlaTiler, runs: int | None, args: Sequence[Any], local: list[jax.Device]) -> Any:
     if (
         runs is None
         or runs == 1
@@ -268,14 +274,14 @@ def under_jit(
     if program.plan == "vmap":
         return _plain_vmap(program, runs, *args)
     if not for_export and (platform != "cpu" or _is_worth_calling_back(program, runs or 1)):
-        found = _generated(program, runs, platform)
-        if isinstance(found, Kernel):
+        code = _generated(program, runs, platform)
+        if isinstance(code, Kernel):
             return call_back(
-                lambda arrays: fill(found, program, runs, *arrays), program, runs, *args
+                lambda arrays: fill(code, program, runs, *arrays), program, runs, *args
             )
-        if isinstance(found, CudaTiler):
-            return _across(found, device_count, runs, *args)
-        explain.warn_if_long(explain.Job(program, runs), found, "XLA")
+        if isinstance(code, CudaTiler):
+            return _across(code, device_count, runs, *args)
+        explain.warn_if_long(explain.Job(program, runs), code, "XLA")
     return _across(_xla(program, platform), 1 if for_export else device_count, runs, *args)
 
 

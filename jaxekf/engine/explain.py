@@ -20,7 +20,7 @@ class Job(NamedTuple):
     runs: int | None
 
 
-class _Found(BaseException):
+class _JobsFound(BaseException):
     """It passes through the handlers of errors."""
 
 
@@ -30,7 +30,7 @@ def is_asking() -> bool:
 
 def stop_if_asked(*jobs: Job) -> None:
     if is_asking():
-        raise _Found(*jobs)
+        raise _JobsFound(*jobs)
 
 
 def jobs_of(work: Callable[[], Any]) -> tuple[Job, ...]:
@@ -38,8 +38,8 @@ def jobs_of(work: Callable[[], Any]) -> tuple[Job, ...]:
     token = _stopping.set(True)
     try:
         work()
-    except _Found as found:
-        return found.args
+    except _JobsFound as stop:
+        return stop.args
     finally:
         _stopping.reset(token)
     raise ValueError("there is nothing to compute")

@@ -20,7 +20,7 @@ from jaxekf.engine.host.threads import core_count, in_threads
 from jaxekf.engine.plans import Plan, check_plan
 from jaxekf.engine.primitive import map_runs_p
 from jaxekf.engine.program import Program, needs_plain_vmap, without_dead_code
-from jaxekf.engine.rewrites.random import as_given, held_as, is_key, words_of
+from jaxekf.engine.rewrites.random import from_words, held_as, is_key, words_of
 
 
 class PerRun(NamedTuple):
@@ -96,11 +96,17 @@ _remembered: OrderedDict[Hashable, _Traced] = OrderedDict()
 
 def _unmark(tree: Any, markers: tuple[type, ...]) -> tuple[list[Any], Any, list[type | None]]:
     """The leaves and structure of a tree without its markers, and each leaf's marker."""
-    parts, outer = jax.tree.flatten(tree, is_leaf=lambda part: isinstance(part, markers))
-    marks = [type(part) if isinstance(part, markers) else None for part in parts]
-    parts = [part.value if mark else part for part, mark in zip(parts, marks, strict=True)]
-    flags = [mark for part, mark in zip(parts, marks, strict=True) for _ in jax.tree.leaves(part)]
-    return *jax.tree.flatten(jax.tree.unflatten(outer, parts)), flags
+    subtrees, outer = jax.tree.flatten(tree, is_leaf=lambda subtree: isinstance(subtree, markers))
+    marks = [type(subtree) if isinstance(subtree, markers) else None for subtree in subtrees]
+    subtrees = [
+        subtree.value if mark else subtree for subtree, mark in zip(subtrees, marks, strict=True)
+    ]
+    flags = [
+        mark
+        for subtree, mark in zip(subtrees, marks, strict=True)
+        for _ in jax.tree.leaves(subtree)
+    ]
+    return *jax.tree.flatten(jax.tree.unflatten(outer, subtrees)), flags
 
 
 def _is_numbers(leaf: Any) -> bool:
@@ -122,18 +128,18 @@ def _trace(
     per_run: Sequence[bool],
     plan: Plan,
 ) -> _Traced:
-    found: list[Any] = []
+    unmarked: list[Any] = []
 
     def flat(*arrays: jax.Array) -> list[jax.Array]:
         args = structure.unflatten(
             [arrays[x.number] if isinstance(x, _Place) else x for x in static]
         )
-        leaves, *found[:] = _unmark(function(*args), (Summed, Counted))
+        leaves, *unmarked[:] = _unmark(function(*args), (Summed, Counted))
         return leaves
 
     with jax.default_matmul_precision("highest"), waiting.compiling():
         closed = without_dead_code(jax.make_jaxpr(flat)(*shapes))
-    results, marks = found
+    results, marks = unmarked
     summed = tuple(mark is Summed for mark in marks)
     counted = tuple(place for place, mark in enumerate(marks) if mark is Counted)
     plan = "vmap" if needs_plain_vmap(closed) else plan
@@ -141,21 +147,21 @@ def _trace(
     keys = closed.out_avals if any(map(is_key, closed.out_avals)) else None
     if not captured and not any(map(is_key, (*closed.in_avals, *closed.out_avals))):
         return _Traced(Program(closed, (*per_run,), summed, plan, counted), [], results, keys)
-    given: list[Any] = [*captured, *shapes]
+    originals: list[Any] = [*captured, *shapes]
 
     def opened(*arrays: jax.Array) -> list[jax.Array]:
         """With the captured values as arguments, and random keys as their words."""
-        return list(map(words_of, inner(*map(as_given, arrays, given))))
+        return list(map(words_of, inner(*map(from_words, arrays, originals))))
 
     per_run = [*(False for _ in captured), *per_run]
-    program = Program.trace(opened, list(map(held_as, given)), per_run, summed, plan, counted)
+    program = Program.trace(opened, list(map(held_as, originals)), per_run, summed, plan, counted)
     return _Traced(program, captured, results, keys)
 
 
 def _trace_once(*request: Any) -> _Traced:
-    function, structure, static, *rest = request
+    function, structure, static, *options = request
     kinds = tuple(map(type, static))  # or 1 and True would be one key
-    key = (function, structure, static, kinds, *rest, settings.of_tracing())
+    key = (function, structure, static, kinds, *options, settings.of_tracing())
     try:
         traced = _remembered.get(key)
     except TypeError:  # the arguments hold an object that cannot be hashed
@@ -191,45 +197,45 @@ def map_runs(
     leaves, structure, marked = _unmark(args, (PerRun,))
     # An array that occurs twice is passed once, so filters that share a model share their work.
     places: dict[Hashable, _Place] = {}
-    given: list[Any] = []
+    arguments: list[Any] = []
     per_run, static = [], []
-    for i, (leaf, each) in enumerate(zip(leaves, marked, strict=True)):
+    for i, (leaf, marker) in enumerate(zip(leaves, marked, strict=True)):
         if _is_numbers(leaf):
-            identity = (id(leaf), each) if isinstance(leaf, (jax.Array, np.ndarray)) else i
+            identity = (id(leaf), marker) if isinstance(leaf, (jax.Array, np.ndarray)) else i
             if identity not in places:
-                places[identity] = _Place(len(given))
-                given.append(leaf)
-                per_run.append(each is PerRun)
+                places[identity] = _Place(len(arguments))
+                arguments.append(leaf)
+                per_run.append(marker is PerRun)
             leaf = places[identity]
         static.append(leaf)
-    arrays = list(map(_as_array, given))
+    arrays = list(map(_as_array, arguments))
     shapes = tuple(
-        jax.ShapeDtypeStruct(array.shape[each:], array.dtype)
-        for array, each in zip(arrays, per_run, strict=True)
+        jax.ShapeDtypeStruct(array.shape[marker:], array.dtype)
+        for array, marker in zip(arrays, per_run, strict=True)
     )
     with without_mesh():
         program, captured, results, keys = _trace_once(
             function, structure, (*static,), shapes, (*per_run,), plan
         )
-    kept = (result for i, result in enumerate(program.results(runs)) if i not in program.counted)
-    memory.require(sum(math.prod(shape) * dtype.itemsize for shape, dtype in kept), advice)
+    stored = (result for i, result in enumerate(program.results(runs)) if i not in program.counted)
+    memory.require(sum(math.prod(shape) * dtype.itemsize for shape, dtype in stored), advice)
     explain.stop_if_asked(job := explain.Job(program, runs))
     if (calls := _calls.get()) is not None and not keys:
-        calls.append(Call(program, runs, [*captured, *given], results))
+        calls.append(Call(program, runs, [*captured, *arguments], results))
     arrays = list(map(words_of, (*captured, *arrays)))
     if program.plan == "vmap" and plan != "vmap":
         explain.warn_if_long(job, why_vmap(program), "plain vmap")
     if in_place and not captured:
-        found = compute(arrays, program, runs)
+        outputs = compute(arrays, program, runs)
     elif program.plan == "vmap" and (program.jaxpr.effects or mesh_of(arrays).empty):
-        found = by_vmap(program, runs, arrays)
+        outputs = by_vmap(program, runs, arrays)
     else:
         bind = partial(
             map_runs_p.bind, program=program.stand_in() if _seldom.get() else program, runs=runs
         )
         has_runs = [runs is not None and not summed for summed in program.summed]
-        found = on_mesh(bind, arrays, program.per_run, has_runs)
-    return results.unflatten(map(as_given, found, keys) if keys else found)
+        outputs = on_mesh(bind, arrays, program.per_run, has_runs)
+    return results.unflatten(map(from_words, outputs, keys) if keys else outputs)
 
 
 def compile_together(calls: Iterable[Callable[[], Any]]) -> None:
@@ -239,10 +245,10 @@ def compile_together(calls: Iterable[Callable[[], Any]]) -> None:
         explain.stop_if_asked(*jobs)
 
     def distinct() -> Iterator[explain.Job]:
-        seen = set()
+        yielded = set()
         for job in jobs:
-            if job not in seen:
-                seen.add(job)
+            if job not in yielded:
+                yielded.add(job)
                 yield job
 
     with waiting.compiling():

@@ -54,12 +54,12 @@ mlir.register_lowering(map_runs_p, partial(_lower, "cuda"), "cuda")
 
 
 def _pick(items: Sequence[Any], chosen: Sequence[bool], wanted: bool = True) -> list[Any]:
-    return list(compress(items, (each == wanted for each in chosen)))
+    return list(compress(items, (flag == wanted for flag in chosen)))
 
 
-def _weave(chosen: Sequence[bool], picked: Sequence[Any], rest: Sequence[Any]) -> list[Any]:
-    sources = iter(rest), iter(picked)
-    return [next(sources[each]) for each in chosen]
+def _weave(chosen: Sequence[bool], picked: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+    sources = iter(others), iter(picked)
+    return [next(sources[flag]) for flag in chosen]
 
 
 def _jvp(primals: Any, tangents: Any, *, program: Program, runs: int | None) -> tuple[Any, Any]:
@@ -94,26 +94,26 @@ def _jvp(primals: Any, tangents: Any, *, program: Program, runs: int | None) -> 
 
 def _transpose(cotangents: Any, *args: Any, program: Program, runs: int | None) -> list[Any]:
     linear = tuple(ad.is_undefined_primal(arg) for arg in args)
-    given = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
+    nonzero = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
     known, inputs = _pick(args, linear, False), program.jaxpr.in_avals
     count = len(known)  # a stand-in keeps these functions, which must then hold no tracer
 
     def pullback(program: Program, *values: jax.Array) -> Sequence[jax.Array]:
         def forward(*unknown: jax.Array) -> list[jax.Array]:
-            return _pick(program(*_weave(linear, unknown, values[:count])), given)
+            return _pick(program(*_weave(linear, unknown, values[:count])), nonzero)
 
         origin = [jnp.zeros(aval.shape, aval.dtype) for aval in _pick(inputs, linear)]
         return jax.vjp(forward, *origin)[1](list(values[count:]))
 
     def trace(program: Program) -> Program:
-        avals = _pick(inputs, linear, False) + _pick(program.jaxpr.out_avals, given)
+        avals = _pick(inputs, linear, False) + _pick(program.jaxpr.out_avals, nonzero)
         per_run = _pick(program.per_run, linear, False)
-        per_run += [runs is not None and not summed for summed in _pick(program.summed, given)]
-        summed = [not each for each in _pick(program.per_run, linear)]
+        per_run += [runs is not None and not summed for summed in _pick(program.summed, nonzero)]
+        summed = [not has_runs for has_runs in _pick(program.per_run, linear)]
         return Program.trace(partial(pullback, program), avals, per_run, summed, program.plan)
 
-    backward = program.derived(("transpose", linear, given, runs is None), trace)
-    pulled = map_runs_p.bind(*known, *_pick(cotangents, given), program=backward, runs=runs)
+    backward = program.derived(("transpose", linear, nonzero, runs is None), trace)
+    pulled = map_runs_p.bind(*known, *_pick(cotangents, nonzero), program=backward, runs=runs)
     return _weave(linear, pulled, [None] * len(known))
 
 
@@ -121,7 +121,9 @@ def _batch(args: Any, axes: Any, *, program: Program, runs: int | None) -> tuple
     """The mapped axis becomes more runs."""
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
     lead = (size,) if runs is None else (size, runs)
-    per_run = tuple(each or a is not None for each, a in zip(program.per_run, axes, strict=True))
+    per_run = tuple(
+        has_runs or a is not None for has_runs, a in zip(program.per_run, axes, strict=True)
+    )
 
     def as_runs(arg: jax.Array, axis: int | None, had_runs: bool, shape: Any) -> jax.Array:
         if axis is None and not had_runs:

@@ -8,10 +8,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.extend import core
+from jax.extend.core import ClosedJaxpr
 from jax.interpreters import partial_eval
 
 from jaxekf.engine.codegen.ir import Unsupported
-from jaxekf.engine.graph.jaxprs import equations, is_unrolled, numbers_computed
+from jaxekf.engine.graph.jaxprs import Equation, equations, is_unrolled, numbers_computed
 from jaxekf.engine.graph.layout import Layout, lay_out
 from jaxekf.engine.graph.targets import Target
 from jaxekf.engine.host import memory
@@ -24,7 +25,7 @@ T = TypeVar("T")
 
 @dataclass(eq=False, repr=False)
 class Program:
-    jaxpr: Any
+    jaxpr: ClosedJaxpr
     per_run: tuple[bool, ...]  # arguments that come with a leading axis of runs
     summed: tuple[bool, ...]  # results that are added up over the runs
     plan: Plan
@@ -77,9 +78,9 @@ class Program:
         """Of its arguments, and of the results that are neither summed nor counted."""
         arguments = zip(self.jaxpr.in_avals, self.per_run, strict=True)
         results = enumerate(self.jaxpr.out_avals)
-        own = [a for a, each in arguments if each]
-        own += [a for i, a in results if not self.summed[i] and i not in self.counted]
-        return max(sum(map(memory.size_of, own)), 1)
+        avals = [a for a, flag in arguments if flag]
+        avals += [a for i, a in results if not self.summed[i] and i not in self.counted]
+        return max(sum(map(memory.size_of, avals)), 1)
 
     def remember(self, key: Any, make: Callable[[], T]) -> T:
         """Keep something derived from this program for as long as the program lives."""
@@ -111,22 +112,22 @@ class Program:
         return self.remember("stand-in", make)
 
     def layout(self, has_lanes: bool, target: Target) -> Layout:
-        varying = [each and has_lanes for each in self.per_run]
-        summed = [each and has_lanes and not target.adds_up for each in self.summed]
+        varying = [flag and has_lanes for flag in self.per_run]
+        summed = [flag and has_lanes and not target.adds_up for flag in self.summed]
         return self.remember(
             ("layout", has_lanes, target),
             lambda: lay_out(self.jaxpr, varying, summed, self.plan, target),
         )
 
 
-def without_dead_code(closed: Any) -> Any:
+def without_dead_code(closed: ClosedJaxpr) -> ClosedJaxpr:
     jaxpr, used, _ = partial_eval.dce_jaxpr_consts(
         closed.jaxpr, [True] * len(closed.out_avals), True
     )
     return core.ClosedJaxpr(jaxpr, [c for c, kept in zip(closed.consts, used, strict=True) if kept])
 
 
-def needs_plain_vmap(closed: Any) -> Unsupported | None:
+def needs_plain_vmap(closed: ClosedJaxpr) -> Unsupported | None:
     """Callbacks must run when and as often as JAX says, which the engine does not promise."""
     for eqn in equations(closed):
         if _resists_engine(eqn):
@@ -136,7 +137,7 @@ def needs_plain_vmap(closed: Any) -> Unsupported | None:
     return Unsupported("an effect") if closed.effects else None
 
 
-def _resists_engine(eqn: Any) -> bool:
+def _resists_engine(eqn: Equation) -> bool:
     if is_unknown_sampler(eqn.primitive.name):
         return True
     if eqn.primitive.name != "cond":

@@ -67,8 +67,8 @@ def _check(run: Runner) -> None:
         with jax.enable_x64(dtype == "f8"), _usual_rules():
             program = Program.trace(_in_jax, [xs[0], args[1]], [True, False], summed, "auto")
             results = run(program, runs, args)
-        for got, expected in zip(results, _in_numpy(*args), strict=True):
-            if not np.allclose(got, expected, tolerance, tolerance):
+        for actual, expected in zip(results, _in_numpy(*args), strict=True):
+            if not np.allclose(actual, expected, tolerance, tolerance):
                 raise ArithmeticError(f"wrong results for {runs} runs in {xs.dtype}")
 
 

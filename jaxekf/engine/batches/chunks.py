@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import ShapedArray
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxekf.engine.batches.counts import Counts, table_of
@@ -38,7 +39,7 @@ def _rows(array: np.ndarray, start: int, size: int) -> np.ndarray:
 
 
 def in_chunks(
-    tiler: Tiler, runs: int, args: Sequence[Any], devices: list[Any], threads: int
+    tiler: Tiler, runs: int, args: Sequence[Any], devices: list[jax.Device], threads: int
 ) -> Sequence[Any]:
     """Through the host's memory, with so many threads for each device."""
     program, share = tiler.program, math.ceil(runs / (threads * len(devices)))
@@ -49,14 +50,14 @@ def in_chunks(
     mesh, chunk = Mesh(np.array(devices), ("runs",)), size * len(devices)
     everywhere = NamedSharding(mesh, PartitionSpec()) if mesh.size > 1 else devices[0]
     args = [
-        np.asarray(arg) if each else jax.device_put(arg, everywhere)
-        for arg, each in zip(args, program.per_run, strict=True)
+        np.asarray(arg) if has_runs else jax.device_put(arg, everywhere)
+        for arg, has_runs in zip(args, program.per_run, strict=True)
     ]
 
     def arguments(start: int) -> list[Any]:
         counts = np.clip(runs - start - size * np.arange(mesh.size), 0, size).astype(np.int32)
         pairs = zip(args, program.per_run, strict=True)
-        return [counts, *(_rows(arg, start, chunk) if each else arg for arg, each in pairs)]
+        return [counts, *(_rows(arg, start, chunk) if has_runs else arg for arg, has_runs in pairs)]
 
     def compile_() -> Any:
         with waiting.compiling():
@@ -97,11 +98,13 @@ def counted_on_host(
     pieces: list[list[Any]] = [[] for _ in avals]
     for start in range(0, runs, size):
         stop, pairs = min(start + size, runs), zip(args, program.per_run, strict=True)
-        results = make(stop - start, [arg[start:stop] if each else arg for arg, each in pairs])
+        results = make(
+            stop - start, [arg[start:stop] if has_runs else arg for arg, has_runs in pairs]
+        )
         for place, result in enumerate(map(np.asarray, results)):
             pieces[place].append(table_of(result) if place in program.counted else result)
 
-    def joined(place: int, aval: Any) -> Any:
+    def joined(place: int, aval: ShapedArray) -> Any:
         if place in program.counted:
             return Counts(aval.shape, pieces[place])
         if not program.summed[place]:

@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import jax
+import numpy as np
 from jax.core import ShapedArray
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
@@ -33,7 +34,9 @@ def mesh_of(arrays: Sequence[Any]) -> AbstractMesh:
     return next((mesh for mesh in meshes if not mesh.empty), _NO_MESH)
 
 
-def typed_like(avals: Sequence[ShapedArray], shape: tuple[int, ...], dtype: Any) -> ShapedArray:
+def typed_like(
+    avals: Sequence[ShapedArray], shape: tuple[int, ...], dtype: np.dtype
+) -> ShapedArray:
     """The type of a result, on the mesh of these arguments and varying as they do."""
     leader = next((aval for aval in avals if not aval.sharding.mesh.empty), None)
     if leader is None:
@@ -45,10 +48,12 @@ def typed_like(avals: Sequence[ShapedArray], shape: tuple[int, ...], dtype: Any)
 def _varying_alike(arrays: Sequence[Any]) -> list[Any]:
     """Inside `shard_map`, so that a shared argument's derivative is summed over the devices."""
     axes = [jax.typeof(array).manual_axis_type.varying for array in arrays]
-    every = frozenset().union(*axes)
+    all_axes = frozenset().union(*axes)
     return [
-        jax.lax.pcast(array, tuple(every - own), to="varying") if every - own else array
-        for array, own in zip(arrays, axes, strict=True)
+        jax.lax.pcast(array, tuple(all_axes - varying), to="varying")
+        if all_axes - varying
+        else array
+        for array, varying in zip(arrays, axes, strict=True)
     ]
 
 
@@ -63,9 +68,13 @@ def on_mesh(
     arrays = _varying_alike(arrays) if mesh.manual_axes else arrays
     if not mesh.explicit_axes:
         return bind(*arrays)
-    axes = (jax.typeof(x).sharding.spec[0] for x, each in zip(arrays, per_run, strict=True) if each)
+    axes = (
+        jax.typeof(x).sharding.spec[0]
+        for x, batched in zip(arrays, per_run, strict=True)
+        if batched
+    )
     split = PartitionSpec(next(filter(None, axes), None))
-    specs = [split if each else PartitionSpec() for each in has_runs]
+    specs = [split if batched else PartitionSpec() for batched in has_runs]
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(
             lambda *args: list(bind(*args)), axes=mesh.explicit_axes, out_sharding=specs

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
+from jax.typing import DTypeLike
 
 T = TypeVar("T")
 
 
-def platform_of(device: Any) -> str:
+def platform_of(device: jax.Device) -> str:
     """As lowering names it. A device says "gpu" for AMD's too."""
     is_nvidia = device.platform == "gpu" and "cuda" in device.client.platform_version.lower()
     return "cuda" if is_nvidia else device.platform
@@ -25,7 +26,7 @@ def committed(arrays: Iterable[Any]) -> jax.Array | None:
     return max((x for x in placed if x.committed), key=lambda x: x.size, default=None)
 
 
-def devices(arrays: Iterable[Any] = ()) -> list[Any]:
+def devices(arrays: Iterable[Any] = ()) -> list[jax.Device]:
     """Where the arrays were put, or else the default ones."""
     if (leader := committed(arrays)) is not None:
         return sorted(leader.sharding.addressable_devices, key=lambda device: device.id)
@@ -106,13 +107,13 @@ def with_rows(xp: ModuleType, array: Any, places: Any, rows: Any) -> Any:
     return copy
 
 
-def zeros(shape: tuple[int, ...], dtype: Any) -> Any:
+def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Any:
     """Made on the default device."""
     xp = jnp if devices()[0].platform == "gpu" else np
     return xp.zeros(shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
-def counting(first: int, count: int, device: Any) -> Any:
+def counting(first: int, count: int, device: jax.Device) -> Any:
     """So many whole numbers, made on the device."""
     if device.platform != "gpu":
         return np.arange(first, first + count, dtype=np.uint32)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
+from jax.typing import ArrayLike
 
 from jaxekf.engine.program import Program
 
@@ -36,7 +37,7 @@ class Tiler(abc.ABC):
         """The results of one tile. The runs that are `counted` are added to the totals."""
 
     @abc.abstractmethod
-    def most_runs(self, device: Any) -> int:
+    def most_runs(self, device: jax.Device) -> int:
         """How many runs a device should get in one call."""
 
     def first_totals(self, runs: int) -> dict[int, Array]:
@@ -47,13 +48,13 @@ class Tiler(abc.ABC):
     def jit(self, function: Callable[..., Any], runs: int) -> Any:
         return jax.jit(function)
 
-    def over_tiles(self, runs: int, count: Any, args: Sequence[Array]) -> list[Array]:
+    def over_tiles(self, runs: int, count: ArrayLike, args: Sequence[Array]) -> list[Array]:
         """The results of `runs` runs, of which the first `count` enter the sums."""
         program, lanes = self.program, self.lanes(runs)
         tiles = -(-runs // lanes)
         counted = jnp.arange(tiles * lanes, dtype="int32") < count
-        given = zip(args, program.per_run, strict=True)
-        args = [_padded(arg, tiles * lanes) if each else arg for arg, each in given]
+        arguments = zip(args, program.per_run, strict=True)
+        args = [_padded(arg, tiles * lanes) if has_runs else arg for arg, has_runs in arguments]
         totals = self.first_totals(runs)
         if tiles == 1:
             results = enumerate(self.tile(counted, args, totals))
@@ -63,13 +64,15 @@ class Tiler(abc.ABC):
             return arg.reshape(tiles, lanes, *arg.shape[1:])
 
         def step(totals: dict[int, Array], tile: Any) -> tuple[dict[int, Array], list[Array]]:
-            counted, own = tile[0], iter(tile[1])
-            merged = [next(own) if e else a for a, e in zip(args, program.per_run, strict=True)]
+            counted, slices = tile[0], iter(tile[1])
+            merged = [next(slices) if e else a for a, e in zip(args, program.per_run, strict=True)]
             results = dict(enumerate(self.tile(counted, merged, totals)))
             return {i: results.pop(i) for i in totals}, list(results.values())
 
-        own_args = [tiled(arg) for arg, each in zip(args, program.per_run, strict=True) if each]
-        items, unroll = (counted.reshape(tiles, lanes), own_args), tiles <= self.most_unrolled
+        run_args = [
+            tiled(arg) for arg, has_runs in zip(args, program.per_run, strict=True) if has_runs
+        ]
+        items, unroll = (counted.reshape(tiles, lanes), run_args), tiles <= self.most_unrolled
         totals, stacked = lax.scan(step, totals, items, unroll=unroll)
         untiled = [result.reshape(tiles * lanes, *result.shape[2:])[:runs] for result in stacked]
         return [totals[i] if i in totals else untiled.pop(0) for i in range(len(program.summed))]
@@ -92,20 +95,25 @@ class Tiler(abc.ABC):
         if mesh.size == 1:
             return on_device
         split = PartitionSpec(mesh.axis_names)
-        specs = (split, *(split if each else PartitionSpec() for each in self.program.per_run))
+        specs = (
+            split,
+            *(split if has_runs else PartitionSpec() for has_runs in self.program.per_run),
+        )
         return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
 
     def on_all_devices(self, mesh: Any, runs: int | None, *args: Array) -> list[Array]:
         """Each device takes an equal share, or else each makes the only run."""
         if runs is None or runs == 1:
-            alone, whole = partial(self.on_one_device, runs), PartitionSpec()
+            alone, replicated = partial(self.on_one_device, runs), PartitionSpec()
             return jax.shard_map(
-                alone, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
+                alone, mesh=mesh, in_specs=replicated, out_specs=replicated, check_vma=False
             )(*args)
         size = -(-runs // mesh.size)
         counts = runs - size * jnp.arange(mesh.size, dtype="int32")
-        given = zip(args, self.program.per_run, strict=True)
-        padded = [_padded(arg, size * mesh.size) if each else arg for arg, each in given]
+        arguments = zip(args, self.program.per_run, strict=True)
+        padded = [
+            _padded(arg, size * mesh.size) if has_runs else arg for arg, has_runs in arguments
+        ]
         results = self.on_each_device(size, mesh)(jnp.minimum(counts, size), *padded)
         pairs = zip(results, self.program.summed, strict=True)
         return [sum(result[1:], result[0]) if summed else result[:runs] for result, summed in pairs]

@@ -9,7 +9,7 @@ import numpy as np
 Sums = Mapping[Any, np.ndarray]
 
 
-def sum_type(dtype: Any) -> np.dtype:
+def sum_type(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.int64) if dtype.kind in "biu" else np.promote_types(dtype, np.float64)
 
 
@@ -18,9 +18,9 @@ def add_up(chunks: Iterable[Sums]) -> Sums:
     """The totals, in the order of the chunks and in the first one's arrays."""
     totals: dict[Any, np.ndarray] = {}
     for sums in chunks:
-        for key, part in sums.items():
-            if totals.setdefault(key, part) is not part:
-                totals[key] += part
+        for key, subtotal in sums.items():
+            if totals.setdefault(key, subtotal) is not subtotal:
+                totals[key] += subtotal
     return totals
 
 

@@ -46,9 +46,9 @@ def across(code: Function, name: str, x: Register) -> Register:
     # Halves of 80 lanes would straddle registers, where pieces of 16 do not.
     aligned = x.width & -x.width
     width = aligned if 4 <= aligned < x.width else x.width // 2
-    pieces, whole = code.cut(x, width), x.width // width
-    rest = across(code, name, reduce(partial(apply, code, name), pieces[:whole]))
-    return reduce(partial(apply, code, name), pieces[whole:], rest)
+    pieces, full = code.cut(x, width), x.width // width
+    combined = across(code, name, reduce(partial(apply, code, name), pieces[:full]))
+    return reduce(partial(apply, code, name), pieces[full:], combined)
 
 
 def select(code: Function, condition: Register, chosen: Register, otherwise: Register) -> Register:
@@ -74,7 +74,7 @@ def _c_library(name: str, code: Function, x: Register, *more: Register, **_: Any
     args = [x, *(convert(code, arg, x.dtype) for arg in more)]  # a power may be an integer
     name += "f" * (x.dtype == np.float32)
     lanes = ([code.lane(arg, lane) for arg in args] for lane in range(x.width))
-    return code.vector([code.call(name, each, x.dtype, 1) for each in lanes])
+    return code.vector([code.call(name, scalars, x.dtype, 1) for scalars in lanes])
 
 
 def _select_n(code: Function, which: Register, result: Register, *cases: Register) -> Register:
@@ -95,17 +95,19 @@ def _remainder(code: Function, a: Register, b: Register) -> Register:
 
     def divide(now: list[Register]) -> list[Register]:
         # The divisor is doubled until the quotient has so few digits that it is at most 1 off.
-        bits, own = (_bitcast(code, x, word) for x in (now[0], divisor))
-        excess = _with(code, "sub", apply(code, "sub", bits, own), (kind.nmant - 2) << kind.nmant)
+        bits, divisor_bits = (_bitcast(code, x, word) for x in (now[0], divisor))
+        excess = _with(
+            code, "sub", apply(code, "sub", bits, divisor_bits), (kind.nmant - 2) << kind.nmant
+        )
         doublings = _with(code, "and", _with(code, "max", excess, 0), -1 << kind.nmant)
-        part = _bitcast(code, apply(code, "add", own, doublings), a.dtype)
-        times = apply(code, "floor", apply(code, "div", now[0], part))
-        rest = _intrinsic("fma", code, _negate(code, times), part, now[0])
-        rest = select(code, _with(code, "lt", rest, 0), apply(code, "add", rest, part), rest)
-        return [select(code, apply(code, "ge", now[0], divisor), rest, now[0])]
+        multiple = _bitcast(code, apply(code, "add", divisor_bits, doublings), a.dtype)
+        times = apply(code, "floor", apply(code, "div", now[0], multiple))
+        left = _intrinsic("fma", code, _negate(code, times), multiple, now[0])
+        left = select(code, _with(code, "lt", left, 0), apply(code, "add", left, multiple), left)
+        return [select(code, apply(code, "ge", now[0], divisor), left, now[0])]
 
-    (rest,) = code.loop([select(code, defined, size, constant(np.nan, a.dtype))], goes_on, divide)
-    return _intrinsic("copysign", code, rest, a)
+    (left,) = code.loop([select(code, defined, size, constant(np.nan, a.dtype))], goes_on, divide)
+    return _intrinsic("copysign", code, left, a)
 
 
 def _divide(name: str, code: Function, a: Register, b: Register) -> Register:
@@ -164,12 +166,12 @@ def _integer_pow(code: Function, x: Register, y: int) -> Register:
     return apply(code, "mul", even, x) if y % 2 else even
 
 
-def _round(code: Function, x: Register, rounding_method: Any) -> Register:
+def _round(code: Function, x: Register, rounding_method: lax.RoundingMethod) -> Register:
     to_even = rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN
     return _intrinsic("rint" if to_even else "round", code, x)
 
 
-def convert(code: Function, x: Register, new_dtype: Any, **_: Any) -> Register:
+def convert(code: Function, x: Register, new_dtype: np.dtype, **_: Any) -> Register:
     old, new, target = x.dtype, np.dtype(new_dtype), type_of(new_dtype, x.width)
     if old == new:
         return x
@@ -190,7 +192,7 @@ def convert(code: Function, x: Register, new_dtype: Any, **_: Any) -> Register:
     return code.value(f"{opcode} {x} to {target}", new, x.width)
 
 
-def _bitcast(code: Function, x: Register, new_dtype: Any) -> Register:
+def _bitcast(code: Function, x: Register, new_dtype: np.dtype) -> Register:
     if new_dtype.itemsize != x.dtype.itemsize:
         raise Unsupported("a bitcast that changes the shape")
     return code.value(f"bitcast {x} to {type_of(new_dtype, x.width)}", new_dtype, x.width)

@@ -68,17 +68,17 @@ def cover(
                 target.store(place, value)
             return
 
-        def part(start: Index, size: int) -> Carried:
+        def fill_block(start: Index, size: int) -> Carried:
             in_vectors = has_vectors(target) and axis == len(shape) - 1
             along(
                 [*chosen, _spans(start, size) if in_vectors else [start + i for i in range(size)]]
             )
             return ()
 
-        whole, rest = divmod(shape[axis], sizes[axis])
-        repeat(target.code, whole, lambda index, _: part(index * sizes[axis], sizes[axis]))
-        if rest:
-            part(Index(shape[axis] - rest), rest)
+        blocks, remainder = divmod(shape[axis], sizes[axis])
+        repeat(target.code, blocks, lambda index, _: fill_block(index * sizes[axis], sizes[axis]))
+        if remainder:
+            fill_block(Index(shape[axis] - remainder), remainder)
 
     along([])
 

@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -66,7 +65,7 @@ class Buffer:
 
     code: Function
     pointers: tuple[Register, ...]
-    dtype: Any
+    dtype: np.dtype
     strides: tuple[int, ...]  # in bytes
     lanes: int = 1
     offset: Index = Index()
@@ -79,9 +78,9 @@ class Buffer:
     def part(self, place: Place, axes: Iterable[int] = ()) -> "Buffer":
         """The array that starts at `place` and extends along `axes`."""
         offset = sum(map(Index.__mul__, place, self.strides), self.offset)
-        part = object.__new__(type(self))  # `replace` takes ten times as long
-        vars(part).update(vars(self), offset=offset, strides=tuple([self.strides[a] for a in axes]))
-        return part
+        view = object.__new__(type(self))  # `replace` takes ten times as long
+        vars(view).update(vars(self), offset=offset, strides=tuple([self.strides[a] for a in axes]))
+        return view
 
     def row(self, index: Index) -> "Buffer":
         return self.part((index,), range(1, len(self.strides)))
@@ -107,18 +106,20 @@ class Buffer:
         return addresses, width if together else 1
 
     def __call__(self, place: Place) -> Register:
-        code, kept = self.code, BYTE if self.dtype == FLAG else self.dtype
+        code, stored = self.code, BYTE if self.dtype == FLAG else self.dtype
         addresses, width = self._addresses(place)
-        loads = (f"load {type_of(kept, width)}, {at}, align {kept.itemsize}" for at in addresses)
-        value = code.vector([code.fresh(load, kept, width) for load in loads])
+        loads = (
+            f"load {type_of(stored, width)}, {at}, align {stored.itemsize}" for at in addresses
+        )
+        value = code.vector([code.fresh(load, stored, width) for load in loads])
         return convert(code, value, self.dtype)
 
     def store(self, place: Place, value: Register) -> None:
-        code, kept = self.code, BYTE if self.dtype == FLAG else self.dtype
-        value, (addresses, width) = convert(code, value, kept), self._addresses(place)
+        code, stored = self.code, BYTE if self.dtype == FLAG else self.dtype
+        value, (addresses, width) = convert(code, value, stored), self._addresses(place)
         for lane, at in enumerate(addresses):
-            part = code.widen(value, width) if width > 1 else code.lane(value, lane)
-            code.do(f"store {part}, {at}, align {kept.itemsize}")
+            piece = code.widen(value, width) if width > 1 else code.lane(value, lane)
+            code.do(f"store {piece}, {at}, align {stored.itemsize}")
 
 
 def _in_lines(size: int) -> int:
@@ -161,7 +162,7 @@ class Scratch:
         self._kinds: dict[int, tuple[int, int]] = {}
         self._free: dict[tuple[int, int], list[int]] = defaultdict(list)
 
-    def take(self, shape: Sequence[int], dtype: Any, lanes: int) -> Buffer:
+    def take(self, shape: Sequence[int], dtype: np.dtype, lanes: int) -> Buffer:
         size = _in_lines(math.prod(shape) * dtype.itemsize * lanes * self._threads)
         # Threads need not keep in step, so a byte must never pass from one to another.
         kind = size, dtype.itemsize * (self._threads > 1)

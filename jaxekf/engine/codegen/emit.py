@@ -21,7 +21,7 @@ from jaxekf.engine.graph.schedule import name_of
 _KNOWN = views.NAMES | sums.NAMES | set(arrays.ASSEMBLED)
 
 
-def _held(value: Register) -> Reader:
+def _reader_of(value: Register) -> Reader:
     return lambda _: value
 
 
@@ -41,7 +41,7 @@ class Emitter:
 
     def bind(self, node: Node, read: Reader) -> None:
         """Give a node its value. A scalar is read now, and stays in a register."""
-        self._readers[node] = read if node.shape else _held(read(()))
+        self._readers[node] = read if node.shape else _reader_of(read(()))
 
     def write(self, writes: Writes) -> None:
         with self._computed(writes, ()):
@@ -57,12 +57,12 @@ class Emitter:
         return [self._readers[arg] for arg in node.args]
 
     @contextmanager
-    def _computed(self, writes: Writes, wanted: Sequence[Node]) -> Iterator[None]:
-        """Make the writes, and keep `wanted` readable until the context ends."""
+    def _computed(self, writes: Writes, readable: Sequence[Node]) -> Iterator[None]:
+        """Make the writes, and keep `readable` readable until the context ends."""
         routes = route(writes, self._readers)
-        roots, loops = {*wanted, *routes.sources}, [result.args[0] for result in routes.by_step]
-        found = reachable([*roots, *loops], lambda node: node not in self._readers)
-        nodes = storage.in_order([node for node in found if node not in self._readers], roots)
+        roots, loops = {*readable, *routes.sources}, [result.args[0] for result in routes.by_step]
+        needed = reachable([*roots, *loops], lambda node: node not in self._readers)
+        nodes = storage.in_order([node for node in needed if node not in self._readers], roots)
         stored = storage.stored_arrays(nodes, roots)
         ends = storage.last_readers(nodes, roots, stored)
         owned: dict[Node, list[Buffer]] = {}
@@ -118,7 +118,7 @@ class Emitter:
     def _table(self, node: Node) -> Reader:
         table = np.asarray(node.params, node.dtype)
         if table.size and table.tobytes() == table.flat[0].tobytes() * table.size:
-            return _held(constant(table.flat[0], table.dtype))
+            return _reader_of(constant(table.flat[0], table.dtype))
         buffer = self._keep(table)
 
         def read(place: Place) -> Register:
@@ -131,12 +131,12 @@ class Emitter:
     def _loop(self, node: Node, results: Sequence[Node], direct: Writes) -> list[Buffer]:
         """Bind the loop's results, and write those that are `direct`. Returns the memory taken."""
         loop: Loop = node.params
-        code, carried, given = self.code, len(loop.carry), self._args(node)
+        code, carried, arguments = self.code, len(loop.carry), self._args(node)
         # A scalar is carried in a register. An array has two homes, which it changes every step,
         # and the register says where it is.
         homes = {slot: (self._take(slot), self._take(slot)) for slot in loop.carry if slot.shape}
-        kept = {result: self._take(result) for result in results if result.params >= carried}
-        outputs = [(loop.outputs[n.params - carried], to) for n, to in (*kept.items(), *direct)]
+        stacks = {result: self._take(result) for result in results if result.params >= carried}
+        outputs = [(loop.outputs[n.params - carried], to) for n, to in (*stacks.items(), *direct)]
 
         def enter(slot: Node, read: Reader) -> Register:
             if slot not in homes:
@@ -148,18 +148,18 @@ class Emitter:
             return replace(homes[slot][0], offset=Index.of(offset))
 
         def reader(slot: Node, x: Register) -> Reader:
-            return at_home(slot, x) if slot in homes else _held(x)
+            return at_home(slot, x) if slot in homes else _reader_of(x)
 
         def step(count: Index, now: Carried) -> Carried:
             at = count * -1 + Index.of(code.size(loop.length or 0)) + -1 if loop.reverse else count
             self._readers |= zip(loop.carry, map(reader, loop.carry, now), strict=True)
-            for item, sequence in zip(loop.items, given[carried:], strict=False):
+            for item, sequence in zip(loop.items, arguments[carried:], strict=False):
                 self.bind(item, _row(sequence, at))
             writes, after = [(node, to.row(at)) for node, to in outputs], list(now)
             for i, (slot, following) in enumerate(zip(loop.carry, loop.next_carry, strict=True)):
                 if slot in homes:
-                    both = constant(sum(home.offset.fixed for home in homes[slot]))
-                    after[i] = apply(code, "sub", both, now[i])
+                    offset_sum = constant(sum(home.offset.fixed for home in homes[slot]))
+                    after[i] = apply(code, "sub", offset_sum, now[i])
                     writes.append((following, at_home(slot, after[i])))
             scalars = {i: then for i, then in enumerate(loop.next_carry) if not then.shape}
             with self._computed(writes, [*scalars.values()]):
@@ -169,7 +169,7 @@ class Emitter:
                 del self._readers[inside]
             return after
 
-        initial = list(map(enter, loop.carry, given))
+        initial = list(map(enter, loop.carry, arguments))
         if loop.length is not None:
             last = arrays.repeat(code, loop.length, step, initial)
         else:  # most of these hold a rare case, or a correction that few steps need
@@ -177,5 +177,5 @@ class Emitter:
                 initial, lambda now: across(code, "or", now[0]), partial(step, Index()), seldom=True
             )
         final = list(map(reader, loop.carry, last))
-        self._readers |= {n: kept[n] if n in kept else final[n.params] for n in results}
-        return [*chain(*homes.values()), *kept.values()]
+        self._readers |= {n: stacks[n] if n in stacks else final[n.params] for n in results}
+        return [*chain(*homes.values()), *stacks.values()]

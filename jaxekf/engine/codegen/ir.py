@@ -25,12 +25,12 @@ class Unsupported(Exception):
         self.in_program = in_program  # and not in the machine or the caller's `plan`
 
 
-def has_type(dtype: Any) -> bool:
+def has_type(dtype: np.dtype) -> bool:
     return dtype in _TYPES
 
 
 @cache
-def type_of(dtype: Any, width: int = 1) -> str:
+def type_of(dtype: np.dtype, width: int = 1) -> str:
     if not has_type(dtype):
         raise Unsupported(f"numbers of type {dtype}")
     return _TYPES[dtype] if width == 1 else f"<{width} x {_TYPES[dtype]}>"
@@ -57,11 +57,11 @@ class Register(NamedTuple):
         return f"{type_of(self.dtype, self.width)} {self.name}"
 
 
-def constant(value: Any, dtype: Any = INTEGER) -> Register:
+def constant(value: Any, dtype: np.dtype = INTEGER) -> Register:
     return _whole(value, dtype) if type(value) is int else _constant(value, dtype)
 
 
-def _constant(value: Any, dtype: Any) -> Register:
+def _constant(value: Any, dtype: np.dtype) -> Register:
     number = np.asarray(value).astype(dtype)
     if number.dtype.kind == "f":
         return Register(f"0x{int(number.astype('f8').view('u8')):016X}", number.dtype)
@@ -89,7 +89,7 @@ class Function:
     def do(self, instruction: str) -> None:
         self.lines.append(instruction)
 
-    def fresh(self, instruction: str, dtype: Any, width: int = 1) -> Register:
+    def fresh(self, instruction: str, dtype: np.dtype, width: int = 1) -> Register:
         name = f"%v{next(self._numbers)}"
         self.do(f"{name} = {instruction}")
         return Register(name, dtype, width)
@@ -100,13 +100,13 @@ class Function:
             self._known[key] = make()
         return self._known[key]
 
-    def value(self, instruction: str, dtype: Any, width: int = 1) -> Register:
+    def value(self, instruction: str, dtype: np.dtype, width: int = 1) -> Register:
         """The result of an instruction that does not touch memory."""
-        if (known := self._known.get(instruction)) is None:
-            known = self._known[instruction] = self.fresh(instruction, dtype, width)
-        return known
+        if (register := self._known.get(instruction)) is None:
+            register = self._known[instruction] = self.fresh(instruction, dtype, width)
+        return register
 
-    def call(self, name: str, args: Sequence[Register], dtype: Any, width: int) -> Register:
+    def call(self, name: str, args: Sequence[Register], dtype: np.dtype, width: int) -> Register:
         callee = f"{type_of(dtype, width)} @{name}"
         self.declarations.add(f"declare {callee}({', '.join(arg.type for arg in args)})")
         return self.value(f"call {callee}({', '.join(map(str, args))})", dtype, width)
@@ -137,10 +137,10 @@ class Function:
     def vector(self, lanes: Sequence[Register]) -> Register:
         if len(lanes) == 1:
             return lanes[0]
-        whole = Register("poison", lanes[0].dtype, len(lanes))
+        vector = Register("poison", lanes[0].dtype, len(lanes))
         for place, x in enumerate(lanes):
-            whole = self.value(f"insertelement {whole}, {x}, i32 {place}", x.dtype, len(lanes))
-        return whole
+            vector = self.value(f"insertelement {vector}, {x}, i32 {place}", x.dtype, len(lanes))
+        return vector
 
     def loop(
         self,
@@ -151,7 +151,7 @@ class Function:
     ) -> list[Register]:
         """`while goes_on(carried): carried = body(carried)`."""
         self.catch_up()
-        before, known = self._block, len(self._known)
+        before, remembered = self._block, len(self._known)
         head, inside, after = (f"b{next(self._numbers)}" for _ in range(3))
         self._end_block(f"br label %{head}", head)
         carried = [x._replace(name=f"%v{next(self._numbers)}") for x in initial]
@@ -164,26 +164,26 @@ class Function:
             for x, first, then in zip(carried, initial, following, strict=True)
         ]
         self._end_block(f"br label %{head}", after)
-        self._forget(known)
+        self._forget(remembered)
         return carried
 
     def when(self, condition: Register, body: Callable[[], None]) -> None:
         self.catch_up()
-        known = len(self._known)
+        remembered = len(self._known)
         inside, after = (f"b{next(self._numbers)}" for _ in range(2))
         self._end_block(f"br {condition}, label %{inside}, label %{after}", inside)
         body()
         self.catch_up()
         self._end_block(f"br label %{after}", after)
-        self._forget(known)
+        self._forget(remembered)
 
     def catch_up(self) -> None:
         put_off, self.before_branch = self.before_branch, None
         if put_off is not None:
             put_off()
 
-    def _forget(self, kept: int) -> None:
-        while len(self._known) > kept:
+    def _forget(self, count: int) -> None:
+        while len(self._known) > count:
             self._known.popitem()
 
     def _end_block(self, branch: str, following: str) -> None:

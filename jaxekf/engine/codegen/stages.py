@@ -47,15 +47,17 @@ class Written(NamedTuple):
 
 def _shared_values(layout: Layout) -> list[Node]:
     """What is computed without any run's data, and is needed by something that is not."""
-    own: set[Node] = set()
+    per_run: set[Node] = set()
     for node in layout.nodes:
-        if node.varying or any(arg in own for arg in node.args):
-            own.add(node)
-    needed = {*layout.outputs, *(arg for node in own for arg in node.args)} - own
+        if node.varying or any(arg in per_run for arg in node.args):
+            per_run.add(node)
+    needed = {*layout.outputs, *(arg for node in per_run for arg in node.args)} - per_run
     return sorted((node for node in needed if node.args), key=lambda node: node.serial)
 
 
-def write(layout: Layout, program: Program, has_lanes: bool, once: Stage, each: Stage) -> Written:
+def write(
+    layout: Layout, program: Program, has_lanes: bool, once: Stage, per_tile: Stage
+) -> Written:
     """Fill in both stages. Raises `Unsupported` for a graph that needs XLA."""
     per_run, summed = program.per_run, program.summed
     used, link_place, tables = set(layout.nodes), len(per_run) + len(summed), Tables()
@@ -76,7 +78,7 @@ def write(layout: Layout, program: Program, has_lanes: bool, once: Stage, each: 
 
     emitter, links, _ = begin(once)
     emitter.write(links)
-    emitter, links, link_bytes = begin(each)
+    emitter, links, link_bytes = begin(per_tile)
     for node, buffer in links:
         emitter.bind(node, buffer)
 
@@ -92,5 +94,5 @@ def write(layout: Layout, program: Program, has_lanes: bool, once: Stage, each: 
         results = enumerate(layout.outputs)
         emitter.write([(node, target(i, node)) for i, node in results if 0 not in node.shape])
 
-    each.for_all_runs(body)
+    per_tile.for_all_runs(body)
     return Written(link_bytes, tables.joined())

@@ -42,14 +42,21 @@ def _totals(
     widths = [max([target.width, *(index.width for index in place)]) for place in places]
 
     def along(inner: Place, totals: Carried) -> Carried:
-        rest = sizes[len(inner) :]
-        if not rest:
+        remaining = sizes[len(inner) :]
+        if not remaining:
             pairs = zip(totals, places, strict=True)
             return [apply(code, combine, total, term(place, inner)) for total, place in pairs]
-        if widths == [1] and has_vectors(target) and len(rest) == 1 and rest[0] in _ROW_LENGTHS:
-            terms = code.widen(term(places[0], (*inner, Index(step=1, width=rest[0]))), rest[0])
+        if (
+            widths == [1]
+            and has_vectors(target)
+            and len(remaining) == 1
+            and remaining[0] in _ROW_LENGTHS
+        ):
+            terms = code.widen(
+                term(places[0], (*inner, Index(step=1, width=remaining[0]))), remaining[0]
+            )
             return [apply(code, combine, totals[0], across(code, combine, terms))]
-        return repeat(code, rest[0], lambda index, now: along((*inner, index), now), totals)
+        return repeat(code, remaining[0], lambda index, now: along((*inner, index), now), totals)
 
     return along((), [code.widen(_neutral(combine, target.dtype), width) for width in widths])
 
@@ -60,16 +67,18 @@ def _sums_rows(target: Buffer, shape: Sequence[int], axes: Sequence[int]) -> boo
 
 def _merged(rank: int, *parts: tuple[Sequence[int], Sequence[Index]]) -> Place:
     """A place from its indices along groups of axes."""
-    found = {axis: index for axes, place in parts for axis, index in zip(axes, place, strict=True)}
-    return tuple(found[axis] for axis in range(rank))
+    by_axis = {
+        axis: index for axes, place in parts for axis, index in zip(axes, place, strict=True)
+    }
+    return tuple(by_axis[axis] for axis in range(rank))
 
 
 def _reduce(node: Node, read: Reader, target: Buffer) -> None:
     shape, axes = node.args[0].shape, node.params["axes"]
-    kept = [axis for axis in range(len(shape)) if axis not in axes]
+    kept_axes = [axis for axis in range(len(shape)) if axis not in axes]
 
     def term(place: Place, inner: Place) -> Register:
-        return read(_merged(len(shape), (kept, place), (axes, inner)))
+        return read(_merged(len(shape), (kept_axes, place), (axes, inner)))
 
     totals = partial(_totals, target, REDUCERS[name_of(node)].name, term, [shape[a] for a in axes])
     block = 1 if _sums_rows(target, shape, axes) else elements_in(_VECTORS_PER_ROW, target)
@@ -89,8 +98,8 @@ def _nonzero_terms(node: Node) -> np.ndarray | None:
 
 def _free_axes(node: Node, side: int) -> list[int]:
     inner, batch = node.params["dimension_numbers"]
-    taken = (*inner[side], *batch[side])
-    return [axis for axis in range(len(node.args[side].shape)) if axis not in taken]
+    paired = (*inner[side], *batch[side])
+    return [axis for axis in range(len(node.args[side].shape)) if axis not in paired]
 
 
 def _product(code: Function, node: Node, args: Sequence[Reader]) -> Term:
@@ -98,8 +107,8 @@ def _product(code: Function, node: Node, args: Sequence[Reader]) -> Term:
     first, middle = len(batch[0]), len(batch[0]) + len(free[0])
 
     def factor(side: int, place: Place, summed: Place) -> Register:
-        own = place[middle:] if side else place[first:middle]
-        groups = (batch[side], place[:first]), (free[side], own), (inner[side], summed)
+        free_place = place[middle:] if side else place[first:middle]
+        groups = (batch[side], place[:first]), (free[side], free_place), (inner[side], summed)
         at = _merged(len(node.args[side].shape), *groups)
         return convert(code, code.remember((node, side, at), lambda: args[side](at)), node.dtype)
 

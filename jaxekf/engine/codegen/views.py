@@ -33,8 +33,8 @@ def _reverse(node: Node, place: Place) -> Place:
 
 
 def _without_ones(node: Node, place: Place) -> Place:
-    rest = (index for size, index in zip(node.shape, place, strict=True) if size != 1)
-    return tuple(Index() if size == 1 else next(rest) for size in node.args[0].shape)
+    indices = (index for size, index in zip(node.shape, place, strict=True) if size != 1)
+    return tuple(Index() if size == 1 else next(indices) for size in node.args[0].shape)
 
 
 # Where an element of the result is found in the argument.

@@ -34,9 +34,9 @@ _lock = threading.Lock()
 def _maker() -> str:
     """Everything but the program that decides what code is made."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    own = hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
+    source_hash = hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
     versions = [metadata.version(name) for name in ("jax", "llvmlite", "numpy", "scipy")]
-    return repr((own, versions, machine.HOST, machine.processor()))
+    return repr((source_hash, versions, machine.HOST, machine.processor()))
 
 
 def _checksum(path: Path, content: bytes) -> bytes:
@@ -46,17 +46,17 @@ def _checksum(path: Path, content: bytes) -> bytes:
 def _read(path: Path) -> Record | None:
     """None for a file that is missing or damaged."""
     try:
-        whole = path.read_bytes()
+        raw = path.read_bytes()
     except OSError:
         return None
     with contextlib.suppress(OSError):
         os.utime(path)  # so that it is the last to be removed
-    checksum, content = whole[:_CHECKSUM_BYTES], whole[_CHECKSUM_BYTES:]
+    checksum, content = raw[:_CHECKSUM_BYTES], raw[_CHECKSUM_BYTES:]
     if checksum != _checksum(path, content):
         return None
-    header, rest = content.split(b"\n", 1)
+    header, payload = content.split(b"\n", 1)
     numbers, size = json.loads(header)
-    return Record(numbers, rest[:size], rest[size:])
+    return Record(numbers, payload[:size], payload[size:])
 
 
 def _write(path: Path, record: Record) -> None:

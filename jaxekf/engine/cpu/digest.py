@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxekf.engine.graph.jaxprs import called
 from jaxekf.engine.rewrites.random import is_key
@@ -19,15 +19,15 @@ class _Opaque(Exception):
     """A parameter that only its address tells from another, such as a function."""
 
 
-def digest(closed: Any) -> str | None:
+def digest(closed: Jaxpr | ClosedJaxpr) -> str | None:
     """The same in every process, or None where that cannot be promised."""
-    known: dict[int, tuple[Any, str]] = {}
+    hashes: dict[int, tuple[Any, str]] = {}
 
     def spelt(value: Any) -> Any:
         if hasattr(value, "eqns"):
-            if id(value) not in known:
-                known[id(value)] = value, _hashed(repr(list(lines(value))).encode())
-            return known[id(value)][1]
+            if id(value) not in hashes:
+                hashes[id(value)] = value, _hashed(repr(list(lines(value))).encode())
+            return hashes[id(value)][1]
         if hasattr(value, "key_shape"):  # a kind of random key
             if not value.seed.__module__.startswith("jax."):
                 raise _Opaque
@@ -41,7 +41,7 @@ def digest(closed: Any) -> str | None:
             raise _Opaque
         return text
 
-    def lines(closed: Any) -> Iterator[Any]:
+    def lines(closed: Jaxpr | ClosedJaxpr) -> Iterator[Any]:
         jaxpr, places = getattr(closed, "jaxpr", closed), dict[int, int]()
 
         def label(var: Any) -> Any:

@@ -35,7 +35,7 @@ def _age_and_size(path: Path) -> tuple[int, int, Path]:
 _chosen: list[Folder | None] = []
 
 
-def _users_own() -> Path:
+def _user_cache_folder() -> Path:
     if sys.platform == "darwin":
         return Path.home() / "Library/Caches/jaxekf"
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxekf")
@@ -61,7 +61,7 @@ def cache_kernels(
     _chosen[:] = [None]
     if folder is not False and setting.lower() not in ("off", "0"):
         with contextlib.suppress(RuntimeError):  # a user without a home
-            path = Path((setting or _users_own()) if folder is True else folder)
+            path = Path((setting or _user_cache_folder()) if folder is True else folder)
             _chosen[:] = [Folder(path.expanduser().absolute(), max_mebibytes * 2**20)]
 
 

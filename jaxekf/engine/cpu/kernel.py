@@ -96,11 +96,11 @@ class _Stage(stages.Stage):
             counted = apply(code, "lt", code.vector(numbers), STOP)
 
             def rows(place: int, node: Node) -> Buffer:
-                length, *rest = node.shape or (1,)
-                row = constant(math.prod(rest) * node.dtype.itemsize)
+                length, *row_shape = node.shape or (1,)
+                row = constant(math.prod(row_shape) * node.dtype.itemsize)
                 start, size = self.address(place), apply(code, "mul", code.size(length), row)
-                each = tuple(moved(code, start, apply(code, "mul", run, size)) for run in runs)
-                return Buffer(code, each, node.dtype, ()).reshaped(node.shape)
+                pointers = tuple(moved(code, start, apply(code, "mul", run, size)) for run in runs)
+                return Buffer(code, pointers, node.dtype, ()).reshaped(node.shape)
 
             def sums(place: int, node: Node) -> Buffer:
                 totals = _Sums(
@@ -122,12 +122,12 @@ class Compiler:
     """Makes the kernels of a program, or finds those of an equal one."""
 
     def __init__(self, program: Program) -> None:
-        found: tuple[Program, int | None] = stretched(program) or (program, None)
-        self._program, self._capacity = found
+        sized: tuple[Program, int | None] = stretched(program) or (program, None)
+        self._program, self._capacity = sized
         self._share = program.steps / self._capacity if self._capacity else 1
         self._digest = digest(self._program.jaxpr)
 
-    def _kept(self, purpose: Any, make: Callable[[], cache.Record]) -> cache.Record:
+    def _cached(self, purpose: Any, make: Callable[[], cache.Record]) -> cache.Record:
         program = self._program
         options = (program.per_run, program.summed, program.plan, program.counted, self._capacity)
         return cache.kept(self._digest, (purpose, options), make)
@@ -144,7 +144,7 @@ class Compiler:
             )
 
         with waiting.compiling():
-            return self._kept("facts", find).numbers
+            return self._cached("facts", find).numbers
 
     def lanes_pay(self, runs: int) -> bool:
         return runs > 1 and runs >= self._facts["fewest"]
@@ -159,18 +159,18 @@ class Compiler:
         program = self._program
         layout = program.layout(has_lanes, NATIVE)
         lanes = _lane_count(layout) if has_lanes else 1
-        once, each = _Stage(1, self._capacity), _Stage(lanes, self._capacity)
-        written = stages.write(layout, program, has_lanes, once, each)
-        code = machine.object_code(machine.text_of({"shared": once.code, "runs": each.code}))
-        work, shared_work = layout.own_and_shared_work(has_lanes)
+        once, per_tile = _Stage(1, self._capacity), _Stage(lanes, self._capacity)
+        written = stages.write(layout, program, has_lanes, once, per_tile)
+        code = machine.object_code(machine.text_of({"shared": once.code, "runs": per_tile.code}))
+        work, shared_work = layout.run_and_shared_work(has_lanes)
         numbers = {"lanes": lanes, "work": work, "shared_work": shared_work}
-        scratch = max(once.scratch.size, each.scratch.size)
+        scratch = max(once.scratch.size, per_tile.scratch.size)
         numbers |= {"link_bytes": written.link_bytes, "scratch_bytes": scratch}
         return cache.Record(numbers, code, written.tables.tobytes())
 
     def kernel(self, has_lanes: bool) -> Kernel:
         """Raises `Unsupported` for a graph that needs XLA."""
-        numbers, code, tables = self._kept(has_lanes, partial(self._compile, has_lanes))
+        numbers, code, tables = self._cached(has_lanes, partial(self._compile, has_lanes))
         aligned = memory.empty((len(tables),), np.uint8)
         aligned[:] = np.frombuffer(tables, np.uint8)
         work = {name: math.ceil(numbers[name] * self._share) for name in ("work", "shared_work")}

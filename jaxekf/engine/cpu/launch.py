@@ -53,10 +53,10 @@ def fill(
 ) -> list[dict[int, np.ndarray]]:
     """Returns each thread's tables of counts, by the places of their results."""
     lead, count = ((), 1) if runs is None else ((runs,), runs)
-    wanted = max(_CHUNK_OPERATIONS / kernel.work, count / _MOST_CHUNKS)
+    chunk_runs = max(_CHUNK_OPERATIONS / kernel.work, count / _MOST_CHUNKS)
     if any(program.summed):
-        wanted = max(wanted, min(_RUNS_FOR_SUMS, count / _ENOUGH_CHUNKS))
-    size = kernel.lanes * math.ceil(wanted / kernel.lanes)
+        chunk_runs = max(chunk_runs, min(_RUNS_FOR_SUMS, count / _ENOUGH_CHUNKS))
+    size = kernel.lanes * math.ceil(chunk_runs / kernel.lanes)
     threads = min(core_count(), math.ceil(count / size))
     series = {i: program.jaxpr.out_avals[i].size for i in program.counted}
     if table_bytes := 8 * sum(counts.header_of(n, count, room)[1] for n in series.values()):
@@ -64,8 +64,8 @@ def fill(
     working = kernel.link_bytes + threads * kernel.scratch_bytes
     memory.require(working, "Most of that is held while a run is computed: use fewer steps.")
 
-    given = zip(args, program.jaxpr.in_avals, program.per_run, strict=True)
-    arguments = [_as_argument(arg, aval, lead * each) for arg, aval, each in given]
+    inputs = zip(args, program.jaxpr.in_avals, program.per_run, strict=True)
+    arguments = [_as_argument(arg, aval, lead * has_runs) for arg, aval, has_runs in inputs]
     arrays = [*arguments, *outputs, memory.empty((kernel.link_bytes,), np.uint8), kernel.tables]
     addresses = [array.ctypes.data for array in arrays]
     sums = SideBySide({len(args) + i: outputs[i] for i, adds in enumerate(program.summed) if adds})
@@ -73,23 +73,23 @@ def fill(
         {i: counts.empty_table(n, count, room) for i, n in series.items()} for _ in range(threads)
     ]
     idle = SimpleQueue[tuple[np.ndarray, list[int]]]()  # a thread's scratch and its addresses
-    for own_tables in tables:
-        own_addresses = addresses.copy()
-        for i, table in own_tables.items():
-            own_addresses[len(args) + i] = table.ctypes.data
-        idle.put((memory.empty((kernel.scratch_bytes,), np.uint8), own_addresses))
+    for thread_tables in tables:
+        thread_addresses = addresses.copy()
+        for i, table in thread_tables.items():
+            thread_addresses[len(args) + i] = table.ctypes.data
+        idle.put((memory.empty((kernel.scratch_bytes,), np.uint8), thread_addresses))
 
     def call(stage: str, first: int) -> dict[Any, np.ndarray]:
-        scratch, own_addresses = workplace = idle.get()
+        scratch, thread_addresses = workplace = idle.get()
         try:
-            table, own = (ctypes.c_void_p * len(arrays))(*own_addresses), sums.zeros()
-            for place, address in sums.addresses(own):
+            table, subtotals = (ctypes.c_void_p * len(arrays))(*thread_addresses), sums.zeros()
+            for place, address in sums.addresses(subtotals):
                 table[place] = address
             stop = min(first + size, count)
             kernel.stages[stage](table, scratch.ctypes.data, first, stop, program.steps)
         finally:
             idle.put(workplace)
-        return own
+        return subtotals
 
     zeros, firsts, chunk = call("shared", 0), range(0, count, size), partial(call, "runs")
     chunks = on_all_cores(chunk, firsts) if threads > 1 else (chunk(at) for at in firsts)
@@ -138,8 +138,8 @@ def call_back(
 ) -> list[Any]:
     """Inside a caller's `jit`, have `work` fill in the program's results in XLA's own buffers."""
 
-    def callback(_: Any, outputs: Sequence[Any], *given: Any) -> None:
-        work(([*map(np.asarray, given)], [*map(np.asarray, outputs)]))
+    def callback(_: Any, outputs: Sequence[Any], *buffers: Any) -> None:
+        work(([*map(np.asarray, buffers)], [*map(np.asarray, outputs)]))
 
     shapes = [jax.ShapeDtypeStruct(*result) for result in program.results(runs)]
     return buffer_callback(callback, shapes)(*args)

@@ -83,9 +83,9 @@ def load(machine_code: bytes) -> Any:
 def functions_in(machine_code: bytes, names: Sequence[str]) -> dict[str, Callable[..., None]]:
     """Each is called as `(table, scratch, first, stop, steps)`, and releases the GIL."""
     engine = load(machine_code)
-    found: dict[str, Any] = {
+    functions: dict[str, Any] = {
         name: _C_SIGNATURE(engine.get_function_address(name)) for name in names
     }
-    for function in found.values():
+    for function in functions.values():
         function.engine = engine
-    return found
+    return functions

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 from jax.extend import source_info_util
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxekf.engine.graph.jaxprs import Equation, called, equations, is_unrolled, scan_counts
 from jaxekf.engine.host import memory
@@ -39,26 +39,28 @@ def _roles(eqn: Equation, steps: int, sequences: set[int]) -> tuple[list[Any], l
     return [], eqn.outvars if name == "iota" and params["shape"] == (steps,) else []
 
 
-def _sequences(jaxpr: Any, steps: int) -> set[int] | None:
+def _sequences(jaxpr: Jaxpr, steps: int) -> set[int] | None:
     """The variables with an axis of steps, or None if anything depends on how many there are."""
-    found: set[int] = set()
+    sequences: set[int] = set()
     for eqn in reversed(jaxpr.eqns):
-        args, results = _roles(eqn, steps, found)
+        args, results = _roles(eqn, steps, sequences)
         if eqn.primitive.name in ("scan", "convert_element_type"):
-            found.update(map(id, (*args, *results)))
-    made = set(map(id, jaxpr.invars))
+            sequences.update(map(id, (*args, *results)))
+    produced = set(map(id, jaxpr.invars))
     for eqn in jaxpr.eqns:
-        args, results = _roles(eqn, steps, found)
-        made.update(map(id, results))
-        if any(id(var) in found for var in eqn.invars[: len(eqn.invars) - len(args)]):
+        args, results = _roles(eqn, steps, sequences)
+        produced.update(map(id, results))
+        if any(id(var) in sequences for var in eqn.invars[: len(eqn.invars) - len(args)]):
             return None
-    return found if found <= made else None
+    return sequences if sequences <= produced else None
 
 
-def _replay(closed: Any, steps: int, change: Callable[[Equation], Any], *args: Any) -> list[Any]:
+def _replay(
+    closed: Jaxpr | ClosedJaxpr, steps: int, change: Callable[[Equation], Any], *args: Any
+) -> list[Any]:
     """Evaluate with changed parameters, and without the calls around scans and sequences."""
-    jaxpr, known = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-    env = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*known, *args), strict=True))
+    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    env = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *args), strict=True))
 
     def read(var: Any) -> Any:
         return var.val if isinstance(var, Literal) else env[var]
@@ -67,22 +69,22 @@ def _replay(closed: Any, steps: int, change: Callable[[Equation], Any], *args: A
         inner, op, values = called(eqn), eqn.primitive, list(map(read, eqn.invars))
         shapes = [var.aval.shape[:1] for var in (*eqn.invars, *eqn.outvars)]
         if inner and ((steps,) in shapes or any(_over_steps(e, steps) for e in equations(inner))):
-            found = _replay(inner, steps, change, *values)
+            results = _replay(inner, steps, change, *values)
         else:
             with source_info_util.user_context(eqn.source_info.traceback):
-                found = op.bind(*values, **op.get_bind_params(eqn.params | change(eqn)))
-        env.update(zip(eqn.outvars, found if op.multiple_results else [found], strict=True))
+                results = op.bind(*values, **op.get_bind_params(eqn.params | change(eqn)))
+        env.update(zip(eqn.outvars, results if op.multiple_results else [results], strict=True))
     return list(map(read, jaxpr.outvars))
 
 
 def _is_free(jaxpr: Any, size: int) -> bool:
-    every = list(equations(jaxpr))
+    eqns = list(equations(jaxpr))
     variables = (
         *jaxpr.invars,
         *jaxpr.outvars,
-        *(v for e in every for v in (*e.invars, *e.outvars)),
+        *(v for e in eqns for v in (*e.invars, *e.outvars)),
     )
-    is_length = any(size == eqn.params.get("length") for eqn in every)
+    is_length = any(size == eqn.params.get("length") for eqn in eqns)
     return not is_length and not any(size in var.aval.shape for var in variables)
 
 

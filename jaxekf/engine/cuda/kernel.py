@@ -11,7 +11,6 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import starmap
-from typing import Any
 
 import numpy as np
 
@@ -85,8 +84,8 @@ class _Stage(stages.Stage):
         self.code = code = Function(vector_bytes=0)
         self._size, self._sums, self._sums_bytes = warp, sums, sums_bytes
         self._warp, self._lane = warp_and_lane(code, warp)
-        self._scratch_line, own = len(code.lines), _pointer("own_scratch")
-        self.scratch = Scratch(code, own, warp, self._lane)
+        self._scratch_line, scratch = len(code.lines), _pointer("own_scratch")
+        self.scratch = Scratch(code, scratch, warp, self._lane)
 
     def address(self, place: int) -> Register:
         return _pointer(buffer_name(place))
@@ -94,10 +93,12 @@ class _Stage(stages.Stage):
     def _of_warp(self, start: Register, size: int) -> Register:
         return moved(self.code, start, apply(self.code, "mul", self._warp, constant(size)))
 
-    def rows(self, start: Register, shape: Sequence[int], dtype: Any) -> Buffer:
+    def rows(self, start: Register, shape: Sequence[int], dtype: np.dtype) -> Buffer:
         start = self._of_warp(start, math.prod(shape) * dtype.itemsize * self._size)
-        own = moved(self.code, start, (Index.of(self._lane) * dtype.itemsize).register(self.code))
-        return Buffer(self.code, (own,), dtype, (), spacing=self._size).reshaped(shape)
+        pointer = moved(
+            self.code, start, (Index.of(self._lane) * dtype.itemsize).register(self.code)
+        )
+        return Buffer(self.code, (pointer,), dtype, (), spacing=self._size).reshaped(shape)
 
     def for_all_runs(self, body: Callable[..., None]) -> None:
         code, counted = self.code, self.rows(_pointer("counted"), (), FLAG)(())
@@ -160,8 +161,8 @@ def _entry(name: str, code: Function, written: set[str], tables: Collection[str]
     if foreign := sorted(line for line in code.declarations if "@llvm." not in line):
         raise Unsupported(f"the C library's {foreign[0].split('@')[1].split('(')[0]}")
     _round_shared_products(code)
-    found = re.findall(r"ptr %(buffer\d+|scratch|partial|counted|warps)\b", "\n".join(code.lines))
-    reads, writes = sorted(set(found) - written), sorted(set(found) & written)
+    buffers = re.findall(r"ptr %(buffer\d+|scratch|partial|counted|warps)\b", "\n".join(code.lines))
+    reads, writes = sorted(set(buffers) - written), sorted(set(buffers) & written)
     if len(reads) + len(writes) > _MOST_POINTERS:
         raise Unsupported(f"more than {_MOST_POINTERS} arrays")
     # A table of counts comes twice, as an operand and as the result in the same memory.
@@ -180,21 +181,21 @@ def build(program: Program, has_lanes: bool) -> Kernel:
     summed = {place: node for place, node in results.items() if program.summed[place - first]}
     ends = np.cumsum([0, *(8 * math.prod(node.shape) for node in summed.values())]).tolist()
     offsets, warp = dict(zip(summed, ends, strict=False)), WARP if has_lanes else 1
-    once, each = _Stage(1, {}, 0), _Stage(warp, offsets, ends[-1])
-    written = stages.write(layout, program, has_lanes, once, each)
+    once, per_warp = _Stage(1, {}, 0), _Stage(warp, offsets, ends[-1])
+    written = stages.write(layout, program, has_lanes, once, per_warp)
     link, outputs = buffer_name(first + len(results)), set(map(buffer_name, results))
     summed = {place: node for place, node in summed.items() if memory.size_of(node)}
     tables = [buffer_name(first + number) for number in program.counted]
     return Kernel(
         _entry("shared", once.finished(), {link, "scratch"}) if written.link_bytes else None,
-        _entry("runs", each.finished(), {*outputs, "partial", "scratch"}, tables),
+        _entry("runs", per_warp.finished(), {*outputs, "partial", "scratch"}, tables),
         _entry("totals", _totals(summed, offsets, ends[-1]), outputs) if summed else None,
         warp,
-        *layout.own_and_shared_work(has_lanes),
+        *layout.run_and_shared_work(has_lanes),
         {
             "link": written.link_bytes,
             "shared scratch": once.scratch.size,
-            "scratch": each.scratch.size,
+            "scratch": per_warp.scratch.size,
             "partial": ends[-1],
         },
         sum(math.prod(node.shape) for node in summed.values()),

@@ -52,8 +52,10 @@ class CudaTiler(Tiler):
     @property
     def _runs_per_launch(self) -> int:
         kernel, sizes = self.kernel, self.kernel.sizes
-        own = self.program.bytes_per_run + (sizes["scratch"] + sizes["partial"]) // kernel.warp
-        return min(_OPERATIONS_PER_LAUNCH // kernel.work, _BYTES_PER_LAUNCH // own)
+        run_bytes = (
+            self.program.bytes_per_run + (sizes["scratch"] + sizes["partial"]) // kernel.warp
+        )
+        return min(_OPERATIONS_PER_LAUNCH // kernel.work, _BYTES_PER_LAUNCH // run_bytes)
 
     def lanes(self, runs: int) -> int:
         if self.kernel.warp == 1:
@@ -61,7 +63,7 @@ class CudaTiler(Tiler):
         blocks = math.ceil(runs / BLOCK)
         return BLOCK * math.ceil(blocks / math.ceil(blocks / (self._runs_per_launch // BLOCK)))
 
-    def most_runs(self, device: Any) -> int:
+    def most_runs(self, device: jax.Device) -> int:
         return min(memory.for_one_call(device) // self.program.bytes_per_run, 2**30)
 
     def first_totals(self, runs: int) -> dict[int, Array]:
@@ -82,13 +84,13 @@ class CudaTiler(Tiler):
         def by_warp(arg: Array) -> Array:
             return arg.reshape(warps, warp, math.prod(arg.shape[1:])).swapaxes(1, 2)
 
-        found: dict[str, Any] = {
+        buffers: dict[str, Any] = {
             "counted": counted,
             "warps": np.int32(warps),
             tables: kernel.tables,
         }
-        for place, (arg, each) in enumerate(zip(args, program.per_run, strict=True)):
-            found[buffer_name(place)] = by_warp(arg) if each else arg
+        for place, (arg, has_runs) in enumerate(zip(args, program.per_run, strict=True)):
+            buffers[buffer_name(place)] = by_warp(arg) if has_runs else arg
         shapes = {link: _words(kernel.sizes["link"])}
         shapes["partial"] = _words(warps * kernel.sizes["partial"])
         for place, (aval, summed) in enumerate(zip(avals, program.summed, strict=True), first):
@@ -96,13 +98,13 @@ class CudaTiler(Tiler):
             shapes[buffer_name(place)] = jax.ShapeDtypeStruct(shape, aval.dtype)
         for number in program.counted:
             name = buffer_name(first + number)
-            found[name], shapes[name] = totals[number], _words(4 * totals[number].size)
+            buffers[name], shapes[name] = totals[number], _words(4 * totals[number].size)
 
         def launch(entry: Entry, threads: int, scratch: int) -> None:
             results = [(shapes | {"scratch": _words(scratch)})[name] for name in entry.writes]
-            block, operands = min(threads, BLOCK), [found[n] for n in entry.reads + entry.updates]
+            block, operands = min(threads, BLOCK), [buffers[n] for n in entry.reads + entry.updates]
             values = call.launch(entry, math.ceil(threads / block), block, operands, results)
-            found.update(zip(entry.writes, values, strict=True))
+            buffers.update(zip(entry.writes, values, strict=True))
 
         if kernel.shared and kernel.shared.writes:
             launch(kernel.shared, 1, kernel.sizes["shared scratch"])
@@ -114,11 +116,11 @@ class CudaTiler(Tiler):
         def result(number: int, aval: Any, summed: bool) -> Array:
             name = buffer_name(first + number)
             if number in program.counted:
-                return found[name]
+                return buffers[name]
             if summed:
-                return totals[number] + found[name] if aval.size else totals[number]
+                return totals[number] + buffers[name] if aval.size else totals[number]
             if not aval.size:
                 return jnp.zeros((lanes, *aval.shape), aval.dtype)
-            return found[name].swapaxes(1, 2).reshape(lanes, *aval.shape)
+            return buffers[name].swapaxes(1, 2).reshape(lanes, *aval.shape)
 
         return list(map(result, range(len(avals)), avals, program.summed))

@@ -21,7 +21,7 @@ _HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
 _LARGEST_REDUCED = 1e5
 
 # A function of the angle, from its whole quarter turns and the rest.
-Turned = Callable[[Numbers, Numbers], Numbers]
+OfQuadrant = Callable[[Numbers, Numbers], Numbers]
 
 
 def sin_and_cos_near_zero(x: Numbers) -> tuple[Numbers, Numbers]:
@@ -32,20 +32,20 @@ def sin_and_cos_near_zero(x: Numbers) -> tuple[Numbers, Numbers]:
     return x + x * square * sine, 1 + square * cosine
 
 
-def sine(quadrant: Numbers, rest: Numbers) -> Numbers:
-    near_sine, near_cosine = sin_and_cos_near_zero(rest)
+def sine(quadrant: Numbers, reduced: Numbers) -> Numbers:
+    near_sine, near_cosine = sin_and_cos_near_zero(reduced)
     turns = quadrant / 4
     turns = turns - jnp.floor(turns)
     value = jnp.where((turns == 0.25) | (turns == 0.75), near_cosine, near_sine)
     return jnp.where(turns >= 0.5, -value, value)
 
 
-def cosine(quadrant: Numbers, rest: Numbers) -> Numbers:
-    return sine(quadrant + 1, rest)
+def cosine(quadrant: Numbers, reduced: Numbers) -> Numbers:
+    return sine(quadrant + 1, reduced)
 
 
-def tangent(quadrant: Numbers, rest: Numbers) -> Numbers:
-    up, across = sin_and_cos_near_zero(rest)
+def tangent(quadrant: Numbers, reduced: Numbers) -> Numbers:
+    up, across = sin_and_cos_near_zero(reduced)
     is_even = jnp.floor(quadrant / 2) == quadrant / 2
     return jnp.where(is_even, up, -across) / jnp.where(is_even, across, up)
 
@@ -54,11 +54,11 @@ def tangent(quadrant: Numbers, rest: Numbers) -> Numbers:
 def _turns_per_radian() -> np.ndarray:
     """1 / 2π in words of 32 bits, after two words of zeros. π is by Machin's formula."""
     one, words = 1 << 1400, 40
-    fifth, other = (
+    large_arctan, small_arctan = (
         sum((-1) ** k * (one // ((2 * k + 1) * n ** (2 * k + 1))) for k in range(310))
         for n in (5, 239)
     )
-    fraction = (one << 32 * (words - 2)) // (32 * fifth - 8 * other)
+    fraction = (one << 32 * (words - 2)) // (32 * large_arctan - 8 * small_arctan)
     return np.frombuffer(fraction.to_bytes(4 * words, "big"), ">u4").astype(np.uint64)
 
 
@@ -70,28 +70,30 @@ def _reduced_in_integers(x: Numbers) -> tuple[Numbers, Numbers]:
     digits = [((words[i] << 32 | words[i + 1]) >> (32 - (place & 31))) & low for i in range(6)]
     columns = [jnp.zeros_like(bits)] * 8  # of the product; the first two are whole turns
     for i, digit in enumerate(digits):
-        for shift, part in enumerate(mantissa):
-            columns[i + 2 - shift] += (part * digit) & low
-            columns[i + 1 - shift] += (part * digit) >> 32
+        for shift, limb in enumerate(mantissa):
+            columns[i + 2 - shift] += (limb * digit) & low
+            columns[i + 1 - shift] += (limb * digit) >> 32
     for i in range(7, 2, -1):
         columns[i - 1] += columns[i] >> 32
     first, *others = ((column & low).astype(x.dtype) for column in columns[2:6])
     quadrant = nearest_whole(first * 2.0**-30)
-    rest = first - quadrant * 2.0**30
+    reduced = first - quadrant * 2.0**30
     for i, other in enumerate(others, 1):
-        rest = rest + other * 2.0 ** (-32 * i)
-    rest = jnp.where(jnp.isfinite(x), rest * (math.pi * 2.0**-31), jnp.nan)
-    return quadrant * jnp.sign(x), rest * jnp.sign(x)
+        reduced = reduced + other * 2.0 ** (-32 * i)
+    reduced = jnp.where(jnp.isfinite(x), reduced * (math.pi * 2.0**-31), jnp.nan)
+    return quadrant * jnp.sign(x), reduced * jnp.sign(x)
 
 
-def of_angle(turned: Turned, library: Callable[[Numbers], Numbers] | None, x: Numbers) -> Numbers:
+def of_angle(
+    turned: OfQuadrant, library: Callable[[Numbers], Numbers] | None, x: Numbers
+) -> Numbers:
     """For float64. Large angles go to the C library's function, where there is one."""
-    quadrant, rest = nearest_whole(x * (2 / math.pi)), x
-    for part in _HALF_PI:
-        rest = rest - quadrant * part
+    quadrant, reduced = nearest_whole(x * (2 / math.pi)), x
+    for term in _HALF_PI:
+        reduced = reduced - quadrant * term
     large = jnp.abs(x) > _LARGEST_REDUCED
-    kept = large if turned is cosine else large | (x == 0)  # an odd function keeps -0
-    value = jnp.where(kept, x, turned(quadrant, rest))
+    keeps_x = large if turned is cosine else large | (x == 0)  # an odd function keeps -0
+    value = jnp.where(keeps_x, x, turned(quadrant, reduced))
     return rarely(large, library or (lambda x: turned(*_reduced_in_integers(x))), value)
 
 
@@ -102,10 +104,10 @@ def arctan2(y: Numbers, x: Numbers) -> Numbers:
     # arctan r = arctan c + arctan((r - c) / (1 + r c)), about the nearest c of 0, 1/2 and 1.
     centre = jnp.where(ratio > 0.72, 1, jnp.where(ratio > 0.28, 0.5, jnp.zeros_like(ratio)))
     base = jnp.where(centre == 1, math.pi / 4, centre * (2 * math.atan(0.5)))
-    rest = (ratio - centre) / (1 + ratio * centre)
-    square, terms = rest * rest, range(1, 14 if is_double(rest) else 6)
+    reduced = (ratio - centre) / (1 + ratio * centre)
+    square, terms = reduced * reduced, range(1, 14 if is_double(reduced) else 6)
     series = polynomial(square, [(-1) ** k / (2 * k + 1) for k in terms])
-    angle = base + (rest + rest * square * series)
+    angle = base + (reduced + reduced * square * series)
     angle = jnp.where(up > across, math.pi / 2 - angle, angle)
     angle = jnp.where(jnp.signbit(x), math.pi - angle, angle)
     return jnp.where(jnp.signbit(y), -angle, angle)

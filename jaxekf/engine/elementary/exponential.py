@@ -82,10 +82,12 @@ def _exponential(x: Numbers, tail: Numbers | None = None) -> tuple[Numbers, Numb
     """The whole number k and the small m with eˣ = 2ᵏ (1 + m). A small `tail` adds to x."""
     high, low = _LOG_TWO[x.dtype.name]
     doublings = nearest_whole((x if tail is None else x + tail) * (1 / math.log(2)))
-    rest = x - doublings * high - doublings * low
-    rest = rest if tail is None else rest + tail
+    reduced = x - doublings * high - doublings * low
+    reduced = reduced if tail is None else reduced + tail
     terms = range(2, 14 if is_double(x) else 8)
-    return doublings, rest + rest * rest * polynomial(rest, [1 / math.factorial(k) for k in terms])
+    return doublings, reduced + reduced * reduced * polynomial(
+        reduced, [1 / math.factorial(k) for k in terms]
+    )
 
 
 def _power_of_two(exponent: Numbers) -> Numbers:

@@ -90,7 +90,7 @@ def _shifted(x: Numbers) -> tuple[Numbers, Numbers, Numbers]:
     )
 
 
-def _half_turns(turned: circular.Turned, x: Numbers) -> Numbers:
+def _half_turns(turned: circular.OfQuadrant, x: Numbers) -> Numbers:
     x = x - nearest_whole(x)
     return turned(nearest_whole(2 * x), (x - nearest_whole(2 * x) / 2) * math.pi)
 

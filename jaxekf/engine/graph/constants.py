@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxekf.engine.graph.jaxprs import Equation
+
 LARGEST_FOLDED = 2**14
 
 
@@ -37,7 +39,7 @@ def _log(x: np.ndarray) -> np.ndarray:
     return np.log(np.where(np.abs(x) < jnp.finfo(x.dtype).tiny, np.zeros_like(x), x))
 
 
-def _convert(x: np.ndarray, new_dtype: Any, **_: Any) -> np.ndarray:
+def _convert(x: np.ndarray, new_dtype: np.dtype, **_: Any) -> np.ndarray:
     """A float saturates at the ends of an integer type, and NaN becomes 0."""
     if np.dtype(new_dtype).kind not in "iu" or x.dtype.kind in "biu":
         return np.asarray(x)
@@ -103,9 +105,9 @@ def _pad(x: np.ndarray, fill: np.ndarray, padding_config: Any) -> np.ndarray:
         size = x.shape[axis]
         length = low + high + size + interior * max(size - 1, 0)
         places = low + np.arange(size) * (interior + 1)
-        kept = (places >= 0) & (places < length)
+        inside = (places >= 0) & (places < length)
         padded = np.full((*x.shape[:axis], length, *x.shape[axis + 1 :]), fill, x.dtype)
-        np.moveaxis(padded, axis, 0)[places[kept]] = np.moveaxis(x, axis, 0)[kept]
+        np.moveaxis(padded, axis, 0)[places[inside]] = np.moveaxis(x, axis, 0)[inside]
         x = padded
     return x
 
@@ -148,19 +150,19 @@ def iota(shape: Sequence[int], dimension: int, **_: Any) -> np.ndarray:
     return _broadcast_in_dim(np.arange(shape[dimension]), shape, (dimension,))
 
 
-def folded(eqn: Any, args: Iterable[np.ndarray | None]) -> list[np.ndarray] | None:
+def folded(eqn: Equation, args: Iterable[np.ndarray | None]) -> list[np.ndarray] | None:
     """The equation's results, if it has a rule here, its arguments are known and all is small."""
-    known = []
+    operands = []
     for value in args:
         if value is None or value.size == 0:
             return None
-        known.append(value)
+        operands.append(value)
     name, results = eqn.primitive.name, [var.aval for var in eqn.outvars]
     rule: Any = iota if name == "iota" else STRUCTURAL.get(name) or ELEMENTWISE.get(name)
     if rule is None or not all(is_number(a.dtype) and a.size <= LARGEST_FOLDED for a in results):
         return None
     with np.errstate(all="ignore"):
-        values = rule(*known, **eqn.params)
+        values = rule(*operands, **eqn.params)
         values = values if eqn.primitive.multiple_results else [values]
         return [np.asarray(value, a.dtype) for value, a in zip(values, results, strict=True)]
 
@@ -204,7 +206,7 @@ def as_gather(rank: int, update_shape: Sequence[int], **params: Any) -> dict[str
     }
 
 
-def is_number(dtype: Any) -> bool:
+def is_number(dtype: np.dtype) -> bool:
     """False for PRNG keys and other types that NumPy cannot hold."""
     return isinstance(dtype, np.dtype) and (
         dtype.kind in "biufc" or jnp.issubdtype(dtype, np.inexact)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxekf.engine.graph import constants, scalar_rules
 from jaxekf.engine.graph.jaxprs import Equation, called, is_unrolled, scan_counts, stacked_results
@@ -41,15 +41,19 @@ class Interpreter:
         self._replacements: dict[int, tuple[Equation, Callable[..., Any]]] = {}
 
     def evaluate(
-        self, closed: Any, args: Sequence[Value], exact: Flags = (), summed: Collection[int] = ()
+        self,
+        closed: Jaxpr | ClosedJaxpr,
+        args: Sequence[Value],
+        exact: Flags = (),
+        summed: Collection[int] = (),
     ) -> list[Value]:
         """The jaxpr's outputs. Those flagged `exact` keep the signs of their zeros, and those at
         the places `summed` are added up over the runs.
         """
-        jaxpr, known = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
         exact, was_exact = exact or (False,) * len(jaxpr.outvars), self.graph.exact
         env: dict[Any, Value] = dict(zip(jaxpr.invars, args, strict=True))
-        for var, value in zip(jaxpr.constvars, known, strict=True):
+        for var, value in zip(jaxpr.constvars, consts, strict=True):
             env[var] = self._captured(value, held_as(var.aval))
 
         def read(var: Any, with_sign: int) -> Value:
@@ -62,7 +66,7 @@ class Interpreter:
         if summed:
             uses += [id(var) for eqn in jaxpr.eqns for var in eqn.invars]
         only_summed = {uses[i] for i in summed if uses.count(uses[i]) == 1}
-        done: set[int] = set()
+        totalled: set[int] = set()
         inputs, all_needs = self._zeros.of(jaxpr, exact)
         signed, callers = set(compress(jaxpr.invars, inputs)), self.graph.source
         for eqn, needs in zip(jaxpr.eqns, all_needs, strict=True):
@@ -72,7 +76,7 @@ class Interpreter:
             if eqn.primitive.name == "scan" and not is_unrolled(eqn):
                 first = scan_counts(eqn)[1]
                 early = {i for i, v in enumerate(eqn.outvars[first:]) if id(v) in only_summed}
-                done |= {id(eqn.outvars[first + i]) for i in early}
+                totalled |= {id(eqn.outvars[first + i]) for i in early}
                 results = self._scan(eqn, values, needs.results, early)
             else:
                 results = self._equation(eqn, values, needs.results)
@@ -80,7 +84,9 @@ class Interpreter:
             signed.update(eqn.outvars if any(needs.results) else ())
         self.graph.exact, self.graph.source = was_exact, callers
         outputs = enumerate(zip(jaxpr.outvars, map(read, jaxpr.outvars, exact), strict=True))
-        return [self._total(y) if i in summed and id(v) not in done else y for i, (v, y) in outputs]
+        return [
+            self._total(y) if i in summed and id(v) not in totalled else y for i, (v, y) in outputs
+        ]
 
     def _captured(self, value: Any, aval: Any) -> Node:
         if is_key(value):
@@ -114,7 +120,7 @@ class Interpreter:
         with jax.enable_x64(jax.enable_x64.value or any(a.dtype.itemsize == 8 for a in avals)):
             return self.evaluate(jax.make_jaxpr(function)(*shapes), args, exact)
 
-    def _instead(
+    def _call_replacement(
         self, eqn: Equation, make: Callable[[], Any], args: Sequence[Value], exact: Flags = ()
     ) -> list[Value]:
         """`_call` for an equation that loops revisit. JAX keeps the trace of a kept function."""
@@ -122,7 +128,7 @@ class Interpreter:
             self._replacements[id(eqn)] = eqn, make()
         return self._call(self._replacements[id(eqn)][1], args, _avals(eqn.invars), exact)
 
-    def _converted(self, value: Value, aval: Any, dtype: Any) -> Value:
+    def _converted(self, value: Value, aval: Any, dtype: np.dtype) -> Value:
         if aval.dtype == dtype:
             return value
         return self._call(lambda x: x.astype(dtype), [value], [aval])[0]
@@ -143,13 +149,13 @@ class Interpreter:
         if name == "cond":
             return self._cond(eqn, args, exact)
         if name == "while" and eqn.params["cond_jaxpr"].out_avals[0].shape:
-            return self._instead(eqn, partial(until_all_end, eqn), args, exact)
+            return self._call_replacement(eqn, partial(until_all_end, eqn), args, exact)
         if name == "while":
             return self._while(eqn, args, exact)
         if name == "scan":
             return self._unroll(eqn, args, exact)
         if any(map(is_key, [var.aval for var in (*eqn.invars, *eqn.outvars)])):
-            return self._instead(eqn, partial(on_words, eqn), args)
+            return self._call_replacement(eqn, partial(on_words, eqn), args)
         if any(exact) and sums_terms(eqn):
             total = self._equation(eqn, args, (0,))
             shows = max(exact) > IN_PRODUCT
@@ -157,7 +163,7 @@ class Interpreter:
         if (folded := constants.folded(eqn, map(as_constant, args))) is not None:
             return [self.graph.constant(value, value.dtype) for value in folded]
         if rewrite := self.target.rewrite(eqn):
-            return self._instead(eqn, lambda: partial(rewrite, **eqn.params), args, exact)
+            return self._call_replacement(eqn, lambda: partial(rewrite, **eqn.params), args, exact)
         kind = (name, _type_name(avals[0].dtype) if avals else "")
         if function := self.target.functions.get(kind):
             return self._elementary(function, args, avals)
@@ -186,8 +192,8 @@ class Interpreter:
         return self._evaluated[key]
 
     def _splits(self, eqn: Equation) -> bool:
-        whole = self.target.array_primitives
-        lacks = whole is not None and eqn.primitive.name not in whole
+        supported = self.target.array_primitives
+        lacks = supported is not None and eqn.primitive.name not in supported
         largest = _LARGEST_FORCED_SPLIT if lacks else self.largest_split
         for var in (*eqn.invars, *eqn.outvars):
             if math.prod(var.aval.shape) > largest or not constants.is_number(var.aval.dtype):
@@ -212,13 +218,13 @@ class Interpreter:
             if same is not None:
                 return [same]
             return [graph.node(eqn.primitive, packed, eqn.params, aval.shape, aval.dtype, key)]
-        both = graph.node(eqn.primitive, packed, eqn.params, (), None, key)
+        joint = graph.node(eqn.primitive, packed, eqn.params, (), None, key)
         return [
-            graph.node("result", (both,), i, a.shape, a.dtype, i) for i, a in enumerate(results)
+            graph.node("result", (joint,), i, a.shape, a.dtype, i) for i, a in enumerate(results)
         ]
 
-    def _select(self, which: Node, cases: Sequence[Value], aval: Any, whole: bool = False) -> Value:
-        if self._small(aval) and not whole:
+    def _select(self, which: Node, cases: Sequence[Value], aval: Any, packs: bool = False) -> Value:
+        if self._small(aval) and not packs:
             split = [self.graph.split(value) for value in (which, *cases)]
             return scalar_rules.pointwise(self.graph, lax.select_n_p, split, aval.dtype)
         packed = [self.graph.pack(case, aval.dtype) for case in cases]
@@ -240,14 +246,14 @@ class Interpreter:
         initial: Any,
         avals: Any,
         sequences: Any = (),
-        whole: Collection[int] = (),
+        unsplit: Collection[int] = (),
         **options: Any,
     ) -> Any:
-        """`whole` has the places in the carry that are not to be split."""
+        """`unsplit` has the places in the carry that are not to be split."""
 
         def held(carry: list[Value]) -> list[Value]:
             return [
-                self.graph.pack(value, aval.dtype) if i in whole else self._settle(value, aval)
+                self.graph.pack(value, aval.dtype) if i in unsplit else self._settle(value, aval)
                 for i, (value, aval) in enumerate(zip(carry, avals, strict=True))
             ]
 
@@ -271,7 +277,7 @@ class Interpreter:
     def _while(self, eqn: Equation, args: list[Value], exact: Flags) -> Sequence[Value]:
         params, avals = eqn.params, _avals(eqn.outvars)
         tests, bodies = params["cond_nconsts"], params["body_nconsts"]
-        initial, whole = args[tests + bodies :], stacked_results(params["body_jaxpr"])
+        initial, unsplit = args[tests + bodies :], stacked_results(params["body_jaxpr"])
 
         def unfinished(carry: list[Value]) -> Node:
             return nodes_of(self.evaluate(params["cond_jaxpr"], args[:tests] + carry)[0])[0]
@@ -283,11 +289,13 @@ class Interpreter:
             )
             if going.varying:
                 cases = enumerate(zip(before, after, avals, strict=True))
-                after = [self._select(going, pair, aval, i in whole) for i, (*pair, aval) in cases]
+                after = [
+                    self._select(going, pair, aval, i in unsplit) for i, (*pair, aval) in cases
+                ]
             return [unfinished(after), *after], []
 
         flag = unfinished(initial)
-        places = {place + 1 for place in whole}
+        places = {place + 1 for place in unsplit}
         return self._loop(body, [flag, *initial], [flag, *avals], (), places, length=None)[0][1:]
 
     def _scan(

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 from jax.extend import core
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 Equation = Any  # JAX does not spell out the types of a jaxpr
 
@@ -28,7 +29,7 @@ def called(eqn: Equation) -> Any:
     return jax.make_jaxpr(partial(eqn.primitive.to_lojax, **eqn.params))(*shapes)
 
 
-def captured_apart(closed: Any) -> tuple[Callable[..., list[Any]], list[Any]]:
+def captured_apart(closed: ClosedJaxpr) -> tuple[Callable[..., list[Any]], list[Any]]:
     """The jaxpr as a function of the tracers that it captured and then of its arguments, and those.
 
     The function holds no tracer itself, so it may outlive the trace.
@@ -37,14 +38,14 @@ def captured_apart(closed: Any) -> tuple[Callable[..., list[Any]], list[Any]]:
     fixed = [None if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
 
     def flat(*values: Any) -> list[Any]:
-        rest = iter(values)
-        known = [next(rest) if value is None else value for value in fixed]
-        return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, known))(*rest)
+        remaining = iter(values)
+        consts = [next(remaining) if value is None else value for value in fixed]
+        return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, consts))(*remaining)
 
     return flat, captured
 
 
-def equations(closed: Any) -> Iterator[Equation]:
+def equations(closed: Jaxpr | ClosedJaxpr) -> Iterator[Equation]:
     """All of them, inside calls, loops and branches too."""
     for eqn in getattr(closed, "jaxpr", closed).eqns:
         yield eqn
@@ -53,12 +54,12 @@ def equations(closed: Any) -> Iterator[Equation]:
             yield from equations(inner)
 
 
-def numbers_computed(closed: Any) -> int:
+def numbers_computed(closed: Jaxpr | ClosedJaxpr) -> int:
     total = 0
     for eqn in getattr(closed, "jaxpr", closed).eqns:
         inside = sum(map(numbers_computed, core.jaxprs_in_params(eqn.params)))
-        own = sum(getattr(var.aval, "size", 0) for var in eqn.outvars)
-        total += inside * eqn.params.get("length", 1) or own
+        produced = sum(getattr(var.aval, "size", 0) for var in eqn.outvars)
+        total += inside * eqn.params.get("length", 1) or produced
     return total
 
 
@@ -74,7 +75,7 @@ def scan_counts(eqn: Equation) -> tuple[int, int]:
     return eqn.params["num_consts"], eqn.params["num_carry"]
 
 
-def stacked_results(closed: Any) -> set[int]:
+def stacked_results(closed: ClosedJaxpr) -> set[int]:
     """The places of the results that a scan stacks, which are better not split into scalars."""
     scans = (e for e in closed.jaxpr.eqns if e.primitive.name == "scan" and not is_unrolled(e))
     stacked = {id(var) for eqn in scans for var in eqn.outvars[scan_counts(eqn)[1] :]}

@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+
+from jax.extend.core import ClosedJaxpr
 
 from jaxekf.engine.graph.interpret import Interpreter
 from jaxekf.engine.graph.jaxprs import equations
@@ -52,7 +53,7 @@ class Layout:
         """The same for what all runs share."""
         return work_of(node for node in self.nodes if not node.varying)
 
-    def own_and_shared_work(self, has_lanes: bool) -> tuple[int, int]:
+    def run_and_shared_work(self, has_lanes: bool) -> tuple[int, int]:
         """Without lanes nothing varies, and each run does everything."""
         return (self.work, self.shared_work) if has_lanes else (1 + self.shared_work, 0)
 
@@ -64,11 +65,11 @@ class Layout:
     @cached_property
     def working_bytes(self) -> int:
         """An upper bound on the memory that one run needs while it is computed."""
-        own = (node for node, _ in self.operations() if node.varying and node.dtype is not None)
-        return sum(map(memory.size_of, own))
+        varying = (node for node, _ in self.operations() if node.varying and node.dtype is not None)
+        return sum(map(memory.size_of, varying))
 
 
-def _long_arithmetic(jaxpr: Any) -> int:
+def _long_arithmetic(jaxpr: ClosedJaxpr) -> int:
     """How many scalars would come of element-wise work along long axes, such as over particles."""
     results = (eqn.outvars[0].aval for eqn in equations(jaxpr) if eqn.primitive.name in POINTWISE)
     long = (aval for aval in results if max(aval.shape, default=0) >= _LONG_AXIS)
@@ -76,13 +77,13 @@ def _long_arithmetic(jaxpr: Any) -> int:
 
 
 def lay_out(
-    jaxpr: Any, varying: Sequence[bool], summed: Sequence[bool], plan: Plan, target: Target
+    jaxpr: ClosedJaxpr, varying: Sequence[bool], summed: Sequence[bool], plan: Plan, target: Target
 ) -> Layout:
     def build(largest_split: int, budget: float) -> Layout:
         graph = Graph(budget)
         interpreter = Interpreter(graph, largest_split, target)
         pairs = zip(jaxpr.in_avals, varying, strict=True)
-        inputs = [graph.input(aval.shape, aval.dtype, each) for aval, each in pairs]
+        inputs = [graph.input(aval.shape, aval.dtype, varies) for aval, varies in pairs]
         values = interpreter.evaluate(jaxpr, inputs, summed={i for i, s in enumerate(summed) if s})
         outputs = [graph.pack(v, a.dtype) for v, a in zip(values, jaxpr.out_avals, strict=True)]
         return Layout(inputs, interpreter.counted, outputs, largest_split > 1)
@@ -101,10 +102,10 @@ def lay_out(
         return build(1, math.inf)
     if size(split) <= target.most_scalars:
         return split
-    whole = build(1, math.inf)
+    unsplit = build(1, math.inf)
     # Where most entries of the arrays are zeros or copies, the longer compilation pays. What
     # comes before a loop, such as the checks of a prior, must not decide how its steps run.
-    is_sparse = any(varying) and _SPARSE * split.work <= whole.work
+    is_sparse = any(varying) and _SPARSE * split.work <= unsplit.work
     if is_sparse and (size(split, 1) or size(split)) <= target.most_sparse_scalars:
         return split
-    return split if size(split) <= _SCALARS_WORTH_AN_ARRAY * size(whole) else whole
+    return split if size(split) <= _SCALARS_WORTH_AN_ARRAY * size(unsplit) else unsplit

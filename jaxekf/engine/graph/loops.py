@@ -26,15 +26,15 @@ class Loop(NamedTuple):
     length: int | None  # None: until `carry[0]` is false in every run
     reverse: bool
 
-    def needs(self) -> list[Node]:
+    def nodes_read(self) -> list[Node]:
         """The nodes of a step, and those outside the loop that they read."""
-        given = set(self.items)
+        items = set(self.items)
         roots = [*self.next_carry, *self.outputs]
-        found = reachable(roots, lambda node: node.depth >= self.depth and node not in given)
-        return [node for node in found if node not in given]
+        needed = reachable(roots, lambda node: node.depth >= self.depth and node not in items)
+        return [node for node in needed if node not in items]
 
     def inside(self) -> list[Node]:
-        return [node for node in self.needs() if node.depth >= self.depth]
+        return [node for node in self.nodes_read() if node.depth >= self.depth]
 
 
 def operations(nodes: Iterable[Node], times: int = 1) -> Iterator[tuple[Node, int]]:
@@ -61,9 +61,11 @@ def _flatten(values: Sequence[Value]) -> list[Node]:
 
 
 def _unflatten(nodes: Sequence[Node], like: Sequence[Value]) -> list[Value]:
-    rest = iter(nodes)
+    remaining = iter(nodes)
     return [
-        next(rest) if isinstance(v, Node) else objects((next(rest) for _ in v.flat), v.shape)
+        next(remaining)
+        if isinstance(v, Node)
+        else objects((next(remaining) for _ in v.flat), v.shape)
         for v in like
     ]
 
@@ -135,16 +137,16 @@ def build_loop(
         carry = [slots.get(i, start[i]) for i in leader]
         returned, outputs = body(_unflatten(carry, initial), items)
         after = _flatten(returned)
-        found = (
+        refined = (
             _leaders(list(zip(leader, after, strict=True))),
             [was or node.varying for was, node in zip(varying, after, strict=True)],
             [was and new is old for was, new, old in zip(fixed, after, start, strict=True)],
         )
-        if found == (leader, varying, fixed):
+        if refined == (leader, varying, fixed):
             break
-        leader, varying, fixed = found
+        leader, varying, fixed = refined
     if settled is not None:
-        settled[:] = found
+        settled[:] = refined
 
     stored, next_carry = list(dict.fromkeys(_flatten(outputs))), [after[i] for i in slots]
     loop = Loop(
@@ -154,8 +156,8 @@ def build_loop(
     sources |= {item: sequence for sequence, item in placeholders.items()}
     last: dict[Node, Node] = {}
     column: dict[Node, Node] = {}
-    for part in _shared_apart(loop) if may_split else [loop]:
-        finals, columns = _add(graph, part, sources | column)
+    for subloop in _shared_apart(loop) if may_split else [loop]:
+        finals, columns = _add(graph, subloop, sources | column)
         last, column = last | finals, column | columns
     steps = (length or 0,)
     stacked = [
@@ -171,12 +173,14 @@ def build_loop(
 
 def _add(graph: Graph, loop: Loop, sources: dict[Node, Node]) -> tuple[dict[Node, Node], ...]:
     """The last value of each carried slot, and the sequence of each output."""
-    outside = [node for node in loop.needs() if node.depth < loop.depth]
+    outside = [node for node in loop.nodes_read() if node.depth < loop.depth]
     args = [*(sources[node] for node in (*loop.carry, *loop.items)), *outside]
-    whole = graph.node("while" if loop.length is None else "scan", args, loop, (), None, object())
+    loop_node = graph.node(
+        "while" if loop.length is None else "scan", args, loop, (), None, object()
+    )
 
     def result(place: int, like: Node, lead: tuple[int, ...]) -> Node:
-        node = graph.node("result", (whole,), place, (*lead, *like.shape), like.dtype, place)
+        node = graph.node("result", (loop_node,), place, (*lead, *like.shape), like.dtype, place)
         node.varying = like.varying
         return node
 
@@ -193,25 +197,29 @@ def _shared_apart(loop: Loop) -> list[Loop]:
     The second takes values of the first as its items.
     """
     inside = loop.inside()
-    own = [node for node in inside if node.varying]
+    per_run = [node for node in inside if node.varying]
     shared = {node for node in inside if not node.varying and node.args}
-    if loop.length is None or not own or any(arg.varying for node in shared for arg in node.args):
+    if (
+        loop.length is None
+        or not per_run
+        or any(arg.varying for node in shared for arg in node.args)
+    ):
         return [loop]
 
-    def part(varying: bool, items: list[Node], outputs: list[Node]) -> Loop:
+    def subloop(varying: bool, items: list[Node], outputs: list[Node]) -> Loop:
         pairs = zip(loop.carry, loop.next_carry, strict=True)
-        kept = {slot: then for slot, then in pairs if slot.varying == varying}
+        carried = {slot: then for slot, then in pairs if slot.varying == varying}
         outputs = [*dict.fromkeys(outputs + [y for y in loop.outputs if y.varying == varying])]
         return loop._replace(
-            carry=[*kept], items=items, next_carry=[*kept.values()], outputs=outputs
+            carry=[*carried], items=items, next_carry=[*carried.values()], outputs=outputs
         )
 
-    read = [arg for node in own for arg in node.args] + part(True, [], []).next_carry
+    read = [arg for node in per_run for arg in node.args] + subloop(True, [], []).next_carry
     offered = shared | {slot for slot in loop.carry if not slot.varying}
     handed_on = [node for node in dict.fromkeys(read) if node in offered]
     numbers = sum(math.prod(node.shape) for node in handed_on)
-    pays = work_of(shared) > max(2 * numbers, work_of(own) // 4)
+    pays = work_of(shared) > max(2 * numbers, work_of(per_run) // 4)
     if not pays or numbers * loop.length > _MOST_HANDED_ON:
         return [loop]
-    first = part(False, [item for item in loop.items if not item.varying], handed_on)
-    return [first, part(True, loop.items + handed_on, [])]
+    first = subloop(False, [item for item in loop.items if not item.varying], handed_on)
+    return [first, subloop(True, loop.items + handed_on, [])]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
+from jax.typing import DTypeLike
 
 from jaxekf.engine.graph.constants import ELEMENTWISE
 
@@ -57,14 +58,14 @@ def nodes_of(value: Value) -> list[Node]:
 
 def reachable(roots: Iterable[Node], follow: Callable[[Node], bool]) -> list[Node]:
     """What `roots` need, arguments first, without looking behind nodes that `follow` refuses."""
-    seen, pending = set(), list(roots)
+    visited, pending = set(), list(roots)
     while pending:
         node = pending.pop()
-        if node not in seen:
-            seen.add(node)
+        if node not in visited:
+            visited.add(node)
             if follow(node):
                 pending.extend(node.args)
-    return sorted(seen, key=lambda node: node.serial)
+    return sorted(visited, key=lambda node: node.serial)
 
 
 class Graph:
@@ -102,11 +103,11 @@ class Graph:
         self._known[identity] = node
         return node
 
-    def input(self, shape: tuple[int, ...], dtype: Any, varying: bool, depth: int = 0) -> Node:
+    def input(self, shape: tuple[int, ...], dtype: np.dtype, varying: bool, depth: int = 0) -> Node:
         self._count += 1
         return Node("input", (), None, shape, dtype, varying, depth, self._count)
 
-    def constant(self, value: Any, dtype: Any) -> Node:
+    def constant(self, value: Any, dtype: DTypeLike) -> Node:
         array = np.asarray(value, dtype)
         node = self.node("constant", (), array, array.shape, array.dtype, array.tobytes())
         if node.number is None and (
@@ -131,19 +132,23 @@ class Graph:
             )
         return objects(scalars, value.shape)
 
-    def pack(self, value: Value, dtype: Any) -> Node:
+    def pack(self, value: Value, dtype: np.dtype) -> Node:
         """One node for the whole array. `dtype` is for an array without elements."""
         if isinstance(value, Node):
             return value
         if value.shape == ():
             return value.item()
         dtype = value.flat[0].dtype if value.size else dtype
-        if (known := as_constant(value)) is not None:
-            return self.constant(known, dtype)
+        if (folded := as_constant(value)) is not None:
+            return self.constant(folded, dtype)
         return self.node("pack", nodes_of(value), None, value.shape, dtype)
 
     def scalar(
-        self, op: Primitive, args: Sequence[Node], dtype: Any, params: dict[str, Any] | None = None
+        self,
+        op: Primitive,
+        args: Sequence[Node],
+        dtype: np.dtype,
+        params: dict[str, Any] | None = None,
     ) -> Node:
         """An element-wise primitive on scalars, simplified."""
         if not self.exact:
@@ -155,7 +160,12 @@ class Graph:
         return node
 
     def _scalar(
-        self, op: Primitive, args: Sequence[Node], dtype: Any, params: dict[str, Any], exact: bool
+        self,
+        op: Primitive,
+        args: Sequence[Node],
+        dtype: np.dtype,
+        params: dict[str, Any],
+        exact: bool,
     ) -> Node:
         name, first, last = op.name, args[0], args[-1]
         if first.number is None and last.number is None and len(args) < 3 and name in _PLAIN:
@@ -205,18 +215,18 @@ def as_constant(value: Value) -> np.ndarray | None:
 
 
 def simplify(
-    name: str, args: Sequence[Node], shape: tuple[int, ...], dtype: Any, exact: bool
+    name: str, args: Sequence[Node], shape: tuple[int, ...], dtype: np.dtype, exact: bool
 ) -> Node | None:
     """The argument that the result equals, if any. Unless `exact`, 0·x is 0 whatever x holds."""
     if exact and name in ("add", "sub", "mul", "div") and any(arg.equals(0) for arg in args):
         return None
-    found = _equal_argument(name, args, dtype) if args else None
+    equal = _equal_argument(name, args, dtype) if args else None
     if name == "select_n" and not exact and all(case.equals(0) for case in args[1:]):
-        found = found or args[1]  # between 0 and -0, as in the derivative of a guarded formula
-    return found if found is not None and (found.shape, found.dtype) == (shape, dtype) else None
+        equal = equal or args[1]  # between 0 and -0, as in the derivative of a guarded formula
+    return equal if equal is not None and (equal.shape, equal.dtype) == (shape, dtype) else None
 
 
-def _equal_argument(name: str, args: Sequence[Node], dtype: Any) -> Node | None:
+def _equal_argument(name: str, args: Sequence[Node], dtype: np.dtype) -> Node | None:
     first, last = args[0], args[-1]
     if name == "select_n":
         for place, case in enumerate(args[1:]):
@@ -229,14 +239,14 @@ def _equal_argument(name: str, args: Sequence[Node], dtype: Any) -> Node | None:
         return first
     if name == "div" and (last.equals(1) or (first.equals(0) and dtype.kind not in "iu")):
         return first
-    for one, other in ((first, last), (last, first)):
-        if name in ("add", "or", "xor") and one.equals(0):
+    for operand, other in ((first, last), (last, first)):
+        if name in ("add", "or", "xor") and operand.equals(0):
             return other
-        if name == "or" and dtype == np.bool_ and one.equals(1):
-            return one
+        if name == "or" and dtype == np.bool_ and operand.equals(1):
+            return operand
         if name == "mul" or (name == "and" and dtype == np.bool_):
-            if one.equals(0):
-                return one
-            if one.equals(1):
+            if operand.equals(0):
+                return operand
+            if operand.equals(1):
                 return other
     return None

@@ -51,22 +51,26 @@ def _binary(graph: Graph, op: Primitive) -> Callable[[Node, Node], Node]:
 
 
 def pointwise(
-    graph: Graph, op: Primitive, args: Sequence[np.ndarray], dtype: Any, **params: Any
+    graph: Graph, op: Primitive, args: Sequence[np.ndarray], dtype: np.dtype, **params: Any
 ) -> np.ndarray:
     if not any([arg.ndim for arg in args]):  # noqa: C419
         return np.array(graph.scalar(op, [arg.item() for arg in args], dtype, params), object)
     together = np.broadcast(*args)
-    return objects((graph.scalar(op, each, dtype, params) for each in together), together.shape)
+    return objects(
+        (graph.scalar(op, scalars, dtype, params) for scalars in together), together.shape
+    )
 
 
 def _fold(graph: Graph, op: Primitive, x: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     x = np.moveaxis(x, axes, range(-len(axes), 0))
-    kept = x.shape[: x.ndim - len(axes)]
-    rows = x.reshape(np.prod(kept, dtype=int), -1)
-    return objects((reduce(_binary(graph, op), row) for row in rows), kept)
+    kept_shape = x.shape[: x.ndim - len(axes)]
+    rows = x.reshape(np.prod(kept_shape, dtype=int), -1)
+    return objects((reduce(_binary(graph, op), row) for row in rows), kept_shape)
 
 
-def _first_extreme(graph: Graph, name: str, x: np.ndarray, axis: int, dtype: Any) -> np.ndarray:
+def _first_extreme(
+    graph: Graph, name: str, x: np.ndarray, axis: int, dtype: np.dtype
+) -> np.ndarray:
     """argmax or argmin, for which NaN beats every number."""
     beats = lax.gt_p if name == "argmax" else lax.lt_p
 
@@ -145,13 +149,13 @@ def _compared(graph: Graph, op: Primitive, index: np.ndarray, number: int) -> np
 
 
 def _computed_slice(graph: Graph, x: np.ndarray, starts: Sequence[np.ndarray], sizes: Any) -> Any:
-    known = [as_constant(start) for start in starts]
-    computed = [axis for axis, start in enumerate(known) if start is None]
+    fixed_starts = [as_constant(start) for start in starts]
+    computed = [axis for axis, start in enumerate(fixed_starts) if start is None]
     if len(computed) > 1 or 0 in sizes:
         return None
 
     def choose(number: int) -> np.ndarray:
-        at = (number if start is None else start for start in known)
+        at = (number if start is None else start for start in fixed_starts)
         return constants.STRUCTURAL["dynamic_slice"](x, *at, slice_sizes=sizes)
 
     (axis,) = computed
@@ -191,7 +195,7 @@ def _scatter(
 def apply(graph: Graph, eqn: Equation, args: list[np.ndarray]) -> Any:
     """The equation's result on split arguments, or None where it has no rule."""
     name, params, result = eqn.primitive.name, eqn.params, eqn.outvars[0].aval
-    dtype = getattr(result, "dtype", None)
+    dtype: Any = getattr(result, "dtype", None)
     if name in constants.STRUCTURAL:
         first = constants.FIRST_INDEX.get(name, len(args))
         indices = [as_constant(arg) for arg in args[first:]]

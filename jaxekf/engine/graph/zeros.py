@@ -15,7 +15,8 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax.extend.core import Literal
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxekf.engine.graph.jaxprs import Equation, called, scan_counts
 
@@ -65,11 +66,11 @@ def _has_signed_zero(var: Any) -> bool:
 
 
 @cache
-def _is_inexact(dtype: Any) -> bool:
+def _is_inexact(dtype: np.dtype) -> bool:
     return jnp.issubdtype(dtype, jnp.inexact)
 
 
-def _guarded(jaxpr: Any) -> set[int]:
+def _guarded(jaxpr: Jaxpr | ClosedJaxpr) -> set[int]:
     """Values such as `where(x > 0, x, 1)`, which is how a divisor is kept from 0."""
     return {
         id(eqn.outvars[0])
@@ -81,12 +82,12 @@ def _guarded(jaxpr: Any) -> set[int]:
 
 class SignedZeros:
     def __init__(self) -> None:
-        self._found: dict[tuple[Any, Flags], tuple[Flags, list[Needs]]] = {}
+        self._by_jaxpr: dict[tuple[Any, Flags], tuple[Flags, list[Needs]]] = {}
 
-    def of(self, closed: Any, results: Flags) -> tuple[Flags, list[Needs]]:
+    def of(self, closed: Jaxpr | ClosedJaxpr, results: Flags) -> tuple[Flags, list[Needs]]:
         """The inputs that must be exact for these results to be, and each equation's needs."""
         jaxpr = getattr(closed, "jaxpr", closed)
-        if (jaxpr, results) not in self._found:
+        if (jaxpr, results) not in self._by_jaxpr:
             exact: dict[Any, int] = defaultdict(int)
 
             def ask(variables: Sequence[Any], flags: Flags) -> None:
@@ -99,8 +100,8 @@ class SignedZeros:
             for eqn in reversed(jaxpr.eqns):
                 needs.append(self._needs(eqn, tuple(exact[v] for v in eqn.outvars), guarded))
                 ask(eqn.invars, needs[-1].args)
-            self._found[jaxpr, results] = tuple(exact[var] for var in jaxpr.invars), needs[::-1]
-        return self._found[jaxpr, results]
+            self._by_jaxpr[jaxpr, results] = tuple(exact[var] for var in jaxpr.invars), needs[::-1]
+        return self._by_jaxpr[jaxpr, results]
 
     def _needs(self, eqn: Equation, results: Flags, guarded: set[int]) -> Needs:
         name, params = eqn.primitive.name, eqn.params
@@ -127,7 +128,7 @@ class SignedZeros:
         args = (_DIRECT if place in telling else passed for place in range(len(eqn.invars)))
         return Needs(tuple(args), results)
 
-    def _loop(self, body: Any, fixed: int, carried: int, results: Flags) -> Needs:
+    def _loop(self, body: ClosedJaxpr, fixed: int, carried: int, results: Flags) -> Needs:
         while True:
             args = self.of(body, results)[0]
             carry = _either(results[:carried], args[fixed : fixed + carried])

@@ -18,9 +18,9 @@ def _groups(root: Path, controller: str) -> Iterator[Path]:
     for line in _read(root / "proc/self/cgroup").splitlines() or ["0::/"]:
         _, controllers, name = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            own = Path(name.lstrip("/"))
+            group = Path(name.lstrip("/"))
             for mount in {controllers, controller if controllers else ""}:
-                yield from (root / "sys/fs/cgroup" / mount / up for up in (own, *own.parents))
+                yield from (root / "sys/fs/cgroup" / mount / up for up in (group, *group.parents))
 
 
 def _from_slurm(name: str) -> float:

@@ -7,7 +7,9 @@ import sys
 from functools import cache
 from typing import Any
 
+import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxekf.engine.host import limits
 
@@ -20,7 +22,7 @@ def size_of(array: Any) -> int:
     return math.prod(array.shape) * array.dtype.itemsize
 
 
-def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """NumPy asks for huge pages, which makes fresh memory several times cheaper than XLA's."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
@@ -43,11 +45,11 @@ def of_host() -> int:
     return int(min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), limits.on_memory()))
 
 
-def of_device(device: Any) -> int:
+def of_device(device: jax.Device) -> int:
     return (device.memory_stats() or {}).get("bytes_limit") or of_host()
 
 
-def for_one_call(device: Any) -> int:
+def for_one_call(device: jax.Device) -> int:
     return int(of_device(device) * _DEVICE_SHARE)
 
 

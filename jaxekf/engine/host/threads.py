@@ -54,13 +54,13 @@ def one_ahead(work: Callable[[Any], T], items: Iterable[Any]) -> Generator[T, No
 
     The first is done in this thread, where Ctrl-C can stop its compiling.
     """
-    pool, rest, in_pool = ThreadPoolExecutor(2), iter(items), carried_along(work)
+    pool, remaining, in_pool = ThreadPoolExecutor(2), iter(items), carried_along(work)
     try:
-        first = list(map(work, islice(rest, 1)))
-        pending = deque(pool.submit(in_pool, item) for item in islice(rest, 1))
+        first = list(map(work, islice(remaining, 1)))
+        pending = deque(pool.submit(in_pool, item) for item in islice(remaining, 1))
         yield from first
         while pending:
-            pending.extend(pool.submit(in_pool, item) for item in islice(rest, 1))
+            pending.extend(pool.submit(in_pool, item) for item in islice(remaining, 1))
             yield pending.popleft().result()
     finally:  # what has begun holds its own memory, and nobody need wait for it
         pool.shutdown(wait=False, cancel_futures=True)

@@ -20,42 +20,44 @@ def _row(rows: Array, number: Array) -> Array:
 
 def _swapped_out(rows: Array, number: Array) -> tuple[Array, Array]:
     """That row, and the others once the first has taken its place."""
-    here = jnp.arange(1, len(rows), dtype=number.dtype) == number
+    is_row = jnp.arange(1, len(rows), dtype=number.dtype) == number
     return _row(rows, number), jnp.where(
-        here.reshape(-1, *[1] * (rows.ndim - 1)), rows[0], rows[1:]
+        is_row.reshape(-1, *[1] * (rows.ndim - 1)), rows[0], rows[1:]
     )
 
 
 def _permutation(pivots: Array, permutation_size: int) -> Array:
-    rest, done = jnp.arange(permutation_size, dtype=np.int32), []
+    remaining, finished = jnp.arange(permutation_size, dtype=np.int32), []
     for j in range(len(pivots)):
-        chosen, rest = _swapped_out(rest, pivots[j] - j)
-        done.append(chosen[None])
-    return jnp.concatenate([*done, rest])
+        chosen, remaining = _swapped_out(remaining, pivots[j] - j)
+        finished.append(chosen[None])
+    return jnp.concatenate([*finished, remaining])
 
 
 def _lu(matrix: Array) -> tuple[Array, Array, Array]:
     """As `getrf`: the first largest entry is the pivot, and a column of zeros is left alone."""
-    rest, done, pivots = matrix, [], []
+    remaining, finished, pivots = matrix, [], []
     for j in range(min(matrix.shape)):
-        largest = lax.argmax(jnp.abs(rest[:, j]), 0, np.int32)
-        top, rest = _swapped_out(rest, largest)
-        below = rest[:, j : j + 1] * (1 / jnp.where(top[j] == 0, 1, top[j]))
-        rest = jnp.hstack([rest[:, :j], below, rest[:, j + 1 :] - below * top[j + 1 :]])
-        done.append(top[None])
+        largest = lax.argmax(jnp.abs(remaining[:, j]), 0, np.int32)
+        top, remaining = _swapped_out(remaining, largest)
+        below = remaining[:, j : j + 1] * (1 / jnp.where(top[j] == 0, 1, top[j]))
+        remaining = jnp.hstack(
+            [remaining[:, :j], below, remaining[:, j + 1 :] - below * top[j + 1 :]]
+        )
+        finished.append(top[None])
         pivots.append(largest + j)
     swaps = jnp.stack(pivots)
-    return jnp.concatenate([*done, rest]), swaps, _permutation(swaps, len(matrix))
+    return jnp.concatenate([*finished, remaining]), swaps, _permutation(swaps, len(matrix))
 
 
 def _cholesky(matrix: Array) -> Array:
     """As `potrf` on the lower triangle, with NaN throughout if a pivot is not positive."""
-    rest, columns, failed = matrix, [], jnp.asarray(False)
+    remaining, columns, failed = matrix, [], jnp.asarray(False)
     for j in range(len(matrix)):
-        root, failed = jnp.sqrt(rest[0, 0]), failed | (rest[0, 0] <= 0)
-        below = rest[1:, 0] * (1 / root)
+        root, failed = jnp.sqrt(remaining[0, 0]), failed | (remaining[0, 0] <= 0)
+        below = remaining[1:, 0] * (1 / root)
         columns.append(jnp.concatenate([matrix[:j, j], root[None], below]))
-        rest = rest[1:, 1:] - jnp.outer(below, below)
+        remaining = remaining[1:, 1:] - jnp.outer(below, below)
     return jnp.where(failed, jnp.nan, jnp.stack(columns, axis=1))
 
 
@@ -71,11 +73,15 @@ def _triangular_solve(
     if transpose_a == left_side:
         matrix, lower = matrix.T, not lower
     order = 1 if lower else -1
-    matrix, rest, done = matrix[::order, ::order], (right if left_side else right.T)[::order], []
+    matrix, remaining, finished = (
+        matrix[::order, ::order],
+        (right if left_side else right.T)[::order],
+        [],
+    )
     for j in range(len(matrix)):
-        done.append(rest[0] if unit_diagonal else rest[0] * (1 / matrix[j, j]))
-        rest = rest[1:] - jnp.outer(matrix[j + 1 :, j], done[-1])
-    return jnp.stack(done[::order], axis=0 if left_side else 1)
+        finished.append(remaining[0] if unit_diagonal else remaining[0] * (1 / matrix[j, j]))
+        remaining = remaining[1:] - jnp.outer(matrix[j + 1 :, j], finished[-1])
+    return jnp.stack(finished[::order], axis=0 if left_side else 1)
 
 
 def _in_batches(function: Callable[..., Any], signature: str) -> Callable[..., Any]:
@@ -87,8 +93,8 @@ def _in_batches(function: Callable[..., Any], signature: str) -> Callable[..., A
 def linear_solve(*args: Array, const_lengths: Any, jaxprs: Any) -> Sequence[Array]:
     """`custom_linear_solve` holds more than the solve only for the sake of its derivatives."""
     start = const_lengths.matvec + const_lengths.vecmat
-    own = args[start : start + const_lengths.solve]
-    return core.jaxpr_as_fun(jaxprs.solve)(*own, *args[sum(const_lengths) :])
+    solve_consts = args[start : start + const_lengths.solve]
+    return core.jaxpr_as_fun(jaxprs.solve)(*solve_consts, *args[sum(const_lengths) :])
 
 
 REWRITES = {

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
-from jaxekf.engine.rewrites.random import as_given, words_of
+from jaxekf.engine.rewrites.random import from_words, words_of
 
 
 def until_all_end(eqn: Any) -> Callable[..., Any]:
@@ -19,7 +19,7 @@ def until_all_end(eqn: Any) -> Callable[..., Any]:
     test, body = (jaxpr_as_fun(eqn.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
 
     def loop(*words: jax.Array) -> list[jax.Array]:
-        args = [*map(as_given, words, (var.aval for var in eqn.invars))]
+        args = [*map(from_words, words, (var.aval for var in eqn.invars))]
 
         def step(carry: Any) -> Any:
             going, before = carry

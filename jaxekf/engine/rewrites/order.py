@@ -10,7 +10,7 @@ from jax import Array, lax
 
 
 def _first_extreme(
-    extreme: Callable[..., Array], x: Array, axes: Sequence[int], index_dtype: Any
+    extreme: Callable[..., Array], x: Array, axes: Sequence[int], index_dtype: np.dtype
 ) -> Array:
     (axis,) = axes
     wins = (x == extreme(x, axis, keepdims=True)) | (x != x)

@@ -39,7 +39,7 @@ def words_of(array: Any) -> Any:
     return array if isinstance(array.dtype, np.dtype) else jax.random.key_data(array)
 
 
-def as_given(words: Any, aval: Any) -> Any:
+def from_words(words: Any, aval: Any) -> Any:
     """The reverse of `words_of`, for a value that was like `aval`."""
     return jax.random.wrap_key_data(words, impl=aval.dtype._impl) if is_key(aval) else words
 
@@ -70,10 +70,10 @@ def _for_each(function: Callable[..., Array], rank: int) -> Callable[..., Array]
 
 def is_unknown_sampler(name: str) -> bool:
     """Newer JAX makes primitives of more samplers."""
-    known = ["bits", "clone", "fold_in", "seed", "split", "unwrap", "wrap"]
-    known += ["gamma", "gamma_grad"] * (samplers is not None)
-    known += ["poisson"] * hasattr(samplers, "_poisson_impl_local")
-    return name.startswith("random_") and name.removeprefix("random_") not in known
+    supported = ["bits", "clone", "fold_in", "seed", "split", "unwrap", "wrap"]
+    supported += ["gamma", "gamma_grad"] * (samplers is not None)
+    supported += ["poisson"] * hasattr(samplers, "_poisson_impl_local")
+    return name.startswith("random_") and name.removeprefix("random_") not in supported
 
 
 def on_words(eqn: Any) -> Callable[..., Any]:
@@ -89,11 +89,11 @@ def on_words(eqn: Any) -> Callable[..., Any]:
     def gamma(words: Array, shapes: Array) -> Array:
         # Only JAX's own loop is sure to give JAX's draws, and it has no public name.
         loop = getattr(samplers, "_gamma_impl_local", eqn.primitive.impl)
-        return loop(as_given(words, first), shapes, log_space=params["log_space"])
+        return loop(from_words(words, first), shapes, log_space=params["log_space"])
 
     def poisson(words: Array, rates: Array) -> Array:
         loop = getattr(samplers, "_poisson_impl_local")  # noqa: B009
-        return loop(as_given(words, first), rates, dtype=params["dtype"])
+        return loop(from_words(words, first), rates, dtype=params["dtype"])
 
     match name:
         case "random_wrap" | "random_unwrap" | "random_clone":

@@ -18,10 +18,10 @@ class Emitter:
         self.lane_count = lane_count
         self.for_cpu = for_cpu
 
-    def evaluate(self, outputs: Sequence[Node], given: Mapping[Node, Any]) -> list[Any]:
-        nodes = [n for n in reachable(outputs, lambda n: n not in given) if n not in given]
+    def evaluate(self, outputs: Sequence[Node], inputs: Mapping[Node, Any]) -> list[Any]:
+        nodes = [n for n in reachable(outputs, lambda n: n not in inputs) if n not in inputs]
         stored = stored_nodes([n for n in nodes if n.args], outputs) if self.for_cpu else set()
-        env = dict(given)
+        env = dict(inputs)
         for node in nodes:
             value = self._node(node, [env[arg] for arg in node.args])
             env[node] = in_memory(value) if node in stored else value
@@ -81,6 +81,6 @@ class Emitter:
 
 
 def _element(value: Array, index: tuple[int, ...]) -> Array:
-    rest = value.shape[len(index) :]
-    start, stop = [*index, *(0 for _ in rest)], [*(i + 1 for i in index), *rest]
+    trailing = value.shape[len(index) :]
+    start, stop = [*index, *(0 for _ in trailing)], [*(i + 1 for i in index), *trailing]
     return lax.squeeze(lax.slice(value, start, stop), range(len(index)))

@@ -66,12 +66,12 @@ def _dot(node: Node, values: Sequence[Array], lane_axis: tuple[int, ...]) -> Arr
     inner, batch = node.params["dimension_numbers"]
     shape, next_free, factors = (*node.shape, *lane_axis), len(batch[0]), []
     for side, (arg, value) in enumerate(zip(node.args, values, strict=True)):
-        kept = [axis for axis in range(len(arg.shape)) if axis not in inner[side]]
-        free = [axis for axis in kept if axis not in batch[side]]
+        outer = [axis for axis in range(len(arg.shape)) if axis not in inner[side]]
+        free = [axis for axis in outer if axis not in batch[side]]
         place = {axis: i for i, axis in enumerate(batch[side])}
         place |= {axis: next_free + i for i, axis in enumerate(free)}
         next_free += len(free)
-        places = [place[axis] for axis in kept] + [len(node.shape)] * arg.varying
+        places = [place[axis] for axis in outer] + [len(node.shape)] * arg.varying
         terms = _terms(arg.params if arg.op == "constant" else value, inner[side])
         factors.append([(term, places) for term in terms])
 
@@ -133,8 +133,8 @@ def apply(node: Node, values: Sequence[Array], lanes: int) -> Any:
             return _dot(node, values, lane_axis)
         terms = _terms(values[0], node.params["axes"])
         return reduce(jnp.multiply if name == "reduce_prod" else REDUCERS[name].bind, terms)
-    if name in ("add", "sub") and (kept := _beside_zero(node)) is not None:
-        return jnp.where(values[kept] == 0, 0, values[kept])  # XLA would drop the addition
+    if name in ("add", "sub") and (operand := _beside_zero(node)) is not None:
+        return jnp.where(values[operand] == 0, 0, values[operand])  # XLA would drop the addition
     if not node.varying:
         return _bind(node, *values)
     shape, rank = (*node.shape, lanes), len(node.shape)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -38,13 +39,15 @@ class XlaTiler(Tiler):
             return 1
         return min(most_lanes(self.layout()), max(power_of_two_above(runs), _FEWEST_LANES))
 
-    def most_runs(self, device: Any) -> int:
-        layout, own = self.layout(), self.program.bytes_per_run
+    def most_runs(self, device: jax.Device) -> int:
+        layout, run_bytes = self.layout(), self.program.bytes_per_run
         if self.for_cpu:
             return max(
-                min(_CHUNK_OPERATIONS // layout.work, _CHUNK_BYTES // own), most_lanes(layout)
+                min(_CHUNK_OPERATIONS // layout.work, _CHUNK_BYTES // run_bytes), most_lanes(layout)
             )
-        return min(memory.for_one_call(device) // (layout.working_bytes + own), _ACCELERATOR_RUNS)
+        return min(
+            memory.for_one_call(device) // (layout.working_bytes + run_bytes), _ACCELERATOR_RUNS
+        )
 
     def jit(self, function: Callable[..., Any], runs: int) -> Any:
         return hints.jit(function, self.for_cpu and self.lanes(runs) > 1)
@@ -55,28 +58,30 @@ class XlaTiler(Tiler):
         program, lanes = self.program, len(counted)
         layout, emitter = self.layout(lanes > 1), Emitter(lanes, self.for_cpu)
 
-        def parts(node: Node) -> Sequence[Node]:
+        def columns(node: Node) -> Sequence[Node]:
             return node.args if node.op == "columns" else [node]
 
-        needed = list(dict.fromkeys(part for node in layout.outputs for part in parts(node)))
+        needed = list(dict.fromkeys(column for node in layout.outputs for column in columns(node)))
         used, inputs = set(reachable(needed, lambda _: True)), [layout.counted, *layout.inputs]
-        given = {
-            node: jnp.moveaxis(arg, 0, -1) if node.varying else arg[0] if each else arg
-            for node, arg, each in zip(
+        arguments = {
+            node: jnp.moveaxis(arg, 0, -1) if node.varying else arg[0] if has_runs else arg
+            for node, arg, has_runs in zip(
                 inputs, [counted, *args], [True, *program.per_run], strict=True
             )
             if node in used
         }
 
         def evaluate(*values: Array) -> list[Array]:
-            return emitter.evaluate(needed, dict(zip(given, values, strict=True)))
+            return emitter.evaluate(needed, dict(zip(arguments, values, strict=True)))
 
-        whole = self.for_cpu and fits_one_kernel(layout)
-        results = (hints.as_one_kernel(evaluate) if whole else evaluate)(*given.values())
+        is_one_kernel = self.for_cpu and fits_one_kernel(layout)
+        results = (hints.as_one_kernel(evaluate) if is_one_kernel else evaluate)(
+            *arguments.values()
+        )
         computed = dict(zip(needed, results, strict=True))
 
         def finish(number: int, node: Node) -> Array:
-            values = [computed[part] for part in parts(node)]
+            values = [computed[column] for column in columns(node)]
             value = emitter.join(node, values) if node.op == "columns" else values[0]
             if program.summed[number]:
                 return totals[number] + (value if lanes > 1 else jnp.where(counted[0], value, 0))

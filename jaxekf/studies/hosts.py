@@ -18,7 +18,7 @@ def share(runs: range, place: int, count: int) -> range:
     return runs[len(runs) * place // count : len(runs) * (place + 1) // count]
 
 
-def own_share(runs: range) -> range:
+def local_share(runs: range) -> range:
     return share(runs, jax.process_index(), jax.process_count())
 
 
@@ -39,12 +39,12 @@ def exchange(message: bytes) -> list[bytes]:
     return [row[:size].tobytes() for row, size in zip(gathered, sizes, strict=True)]
 
 
-def combine(own: Tally) -> Tally:
+def combine(local: Tally) -> Tally:
     """The tally of all processes, the same in each."""
     if jax.process_count() == 1:
-        return own
+        return local
     buffer, total = io.BytesIO(), Tally()
-    np.savez(buffer, allow_pickle=False, **own)
+    np.savez(buffer, allow_pickle=False, **local)
     for message in exchange(buffer.getvalue()):
         total = tally.merge(total, dict(np.load(io.BytesIO(message), allow_pickle=False)))
     return total

@@ -30,43 +30,43 @@ class Interrupted(KeyboardInterrupt):
         self.study = study
 
 
-def _missing(wanted: range, study: Study) -> Iterator[range]:
-    start = wanted.start
+def _missing(asked: range, study: Study) -> Iterator[range]:
+    start = asked.start
     for first, stop in study.header["runs"]:
-        if first < wanted.start or stop > wanted.stop:
+        if first < asked.start or stop > asked.stop:
             raise ValueError(
-                f"the study to continue holds runs {first} to {stop - 1}, but runs {wanted.start} "
-                f"to {wanted.stop - 1} were asked for. Ask for at least those, or open it with "
+                f"the study to continue holds runs {first} to {stop - 1}, but runs {asked.start} "
+                f"to {asked.stop - 1} were asked for. Ask for at least those, or open it with "
                 "load."
             )
         yield range(start, first)
         start = stop
-    yield range(start, wanted.stop)
+    yield range(start, asked.stop)
 
 
-def _check_processes_agree(fresh: Study, wanted: range, size: int) -> None:
-    own = {"header": fresh.header, "request": [wanted.start, wanted.stop, size]}
-    for place, message in enumerate(hosts.exchange(json.dumps(own).encode())):
-        theirs, refusal = json.loads(message), f"process {place} runs another study"
-        Study(theirs["header"], {}, None).check_same_experiment(fresh, refusal)
-        if theirs["request"] != own["request"]:
+def _check_processes_agree(fresh: Study, asked: range, size: int) -> None:
+    local = {"header": fresh.header, "request": [asked.start, asked.stop, size]}
+    for place, message in enumerate(hosts.exchange(json.dumps(local).encode())):
+        remote, refusal = json.loads(message), f"process {place} runs another study"
+        Study(remote["header"], {}, None).check_same_experiment(fresh, refusal)
+        if remote["request"] != local["request"]:
             raise ValueError(f"{refusal}: its runs, first_run or chunk differ")
 
 
 def _starting_point(
-    rounds: Rounds, wanted: range, checkpoint: PathLike | None, extend: Study | None
+    rounds: Rounds, asked: range, checkpoint: PathLike | None, extend: Study | None
 ) -> Study:
     fresh = rounds.empty()
     if checkpoint is not None or jax.process_count() > 1:
         fresh = fresh.with_fingerprint()
-        _check_processes_agree(fresh, wanted, rounds.size)
+        _check_processes_agree(fresh, asked, rounds.size)
     earlier, name = extend, "the study to extend"
     if checkpoint is not None:
         if hosts.is_first():
             archive.check_writable(checkpoint)
         # Only the first process needs to see the file.
-        found = hosts.is_first() and Path(checkpoint).exists()
-        message = hosts.exchange(b"+" + Path(checkpoint).read_bytes() if found else b"")[0]
+        exists = hosts.is_first() and Path(checkpoint).exists()
+        message = hosts.exchange(b"+" + Path(checkpoint).read_bytes() if exists else b"")[0]
         if message:
             earlier, name = from_bytes(message[1:], checkpoint), f"the checkpoint {checkpoint}"
     if earlier is None:
@@ -126,10 +126,10 @@ def monte_carlo(
     experiment = as_experiment(plant, filters, prior, {"steps": steps, **settings})
     warn_if_narrowed(experiment)
     rounds = Rounds(experiment, seed, confidence, quantiles, keep_runs, chunk, plan)
-    wanted = run_range(first_run, runs)
-    rounds.check_memory(len(wanted))
-    study = _starting_point(rounds, wanted, checkpoint, extend)
-    gaps, attempts = list(_missing(wanted, study)), rounds.attempts(len(wanted))
+    asked = run_range(first_run, runs)
+    rounds.check_memory(len(asked))
+    study = _starting_point(rounds, asked, checkpoint, extend)
+    gaps, attempts = list(_missing(asked, study)), rounds.attempts(len(asked))
 
     def precise_enough() -> bool:
         return until is not None and study.runs > 0 and bool(until(study))
@@ -139,16 +139,16 @@ def monte_carlo(
         if not any(gaps) or precise_enough():
             gaps = []
         else:
-            attempts.compile(min(len(wanted), rounds.size))
-        made = rounds.make(attempts, (part for gap in gaps for part in rounds.split(gap)))
-        with progress_bar(progress, len(wanted), study.runs) as bar, closing(made):
-            for part in made:
-                study = study.merge(part)
-                bar.update(part.runs)
+            attempts.compile(min(len(asked), rounds.size))
+        batches = rounds.make(attempts, (batch for gap in gaps for batch in rounds.split(gap)))
+        with progress_bar(progress, len(asked), study.runs) as bar, closing(batches):
+            for batch in batches:
+                study = study.merge(batch)
+                bar.update(batch.runs)
                 if checkpoint is not None and time.monotonic() - saved_at >= checkpoint_seconds:
                     study.save(checkpoint)
                     saved_at = time.monotonic()
-                if study.runs < len(wanted) and precise_enough():
+                if study.runs < len(asked) and precise_enough():
                     break
     except KeyboardInterrupt:
         raise Interrupted(study if study.runs else None) from None

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Scalar, StateVector
@@ -26,7 +27,7 @@ def nees(error: StateVector, spread: Carried, pinned: Pinned | None) -> tuple[Sc
         scale = jnp.where(pinned.variances > 0, pinned.variances, 0)
         originals, index = pinned.normals, jnp.arange(len(pinned.normals))
 
-        def remove(carry: Any, j: Any) -> tuple[Any, Any]:
+        def remove(carry: Any, j: Array) -> tuple[Any, Any]:
             error, normals = carry
             direction = scale * normals[j]
             size = normals[j] @ direction
@@ -42,7 +43,7 @@ def nees(error: StateVector, spread: Carried, pinned: Pinned | None) -> tuple[Sc
         spread, lost = spread.plus(Outer(directions.T, weights)), counted.astype(error.dtype).sum()
     is_full = isinstance(spread, Full)
     lower, pivots = linalg.ldl(spread.matrix, _MOST_UNROLLED)[:2] if is_full else spread.factors()
-    whitened, kept = linalg.solve_unit_lower(lower, error, _MOST_UNROLLED), pivots != 0
+    whitened, in_range = linalg.solve_unit_lower(lower, error, _MOST_UNROLLED), pivots != 0
     # A quotient, since the reciprocal of a huge variance is flushed to 0.
-    total = jnp.where(kept, whitened / jnp.where(kept, pivots, 1) * whitened, 0).sum()
-    return total, kept.astype(error.dtype).sum() - lost
+    total = jnp.where(in_range, whitened / jnp.where(in_range, pivots, 1) * whitened, 0).sum()
+    return total, in_range.astype(error.dtype).sum() - lost

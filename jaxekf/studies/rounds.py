@@ -145,25 +145,27 @@ class Rounds:
             self.experiment, grouped(*work), stores_paths(*work), as_seed(self.seed), *options
         )
 
-    def make(self, attempts: Attempts, parts: Iterable[range]) -> Generator[Study, None, None]:
+    def make(self, attempts: Attempts, batches: Iterable[range]) -> Generator[Study, None, None]:
         """The study of each round, shared between the processes and their devices.
 
         A round is under way while the caller takes in the one before.
         """
-        rounds = one_ahead(lambda runs: (runs, _own_tally(attempts, runs)), parts)
+        rounds = one_ahead(lambda runs: (runs, _local_tally(attempts, runs)), batches)
         with closing(rounds):
-            for runs, own in rounds:
-                yield self.study(runs, hosts.combine(own))
+            for runs, local in rounds:
+                yield self.study(runs, hosts.combine(local))
 
     def make_all(self, attempts: Attempts, runs: range) -> Study:
         return reduce(Study.merge, self.make(attempts, self.split(runs)), self.empty())
 
 
-def _own_tally(attempts: Attempts, runs: range) -> Tally:
+def _local_tally(attempts: Attempts, runs: range) -> Tally:
     """Of this process's share of the runs. The engine spreads a CPU's over its cores."""
-    own, local = hosts.own_share(runs), devices()
+    local_runs, local = hosts.local_share(runs), devices()
     local = local[:1] if local[0].platform == "cpu" else local
-    shares = [(hosts.share(own, place, len(local)), device) for place, device in enumerate(local)]
+    shares = [
+        (hosts.share(local_runs, place, len(local)), device) for place, device in enumerate(local)
+    ]
     work = [partial(attempts.tally, *share) for share in shares if share[0]]
     tallies = in_threads(call, work, len(work)) if len(work) > 1 else map(call, work)
     return reduce(tally.merge, tallies, Tally())

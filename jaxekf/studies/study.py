@@ -146,15 +146,15 @@ class Study(Tabular, Mapping[str, Statistics]):
 
     def check_same_experiment(self, other: "Study", refusal: str) -> None:
         """Raise a `ValueError` that names what differs from `self` to `other`."""
-        found = [
+        changes = [
             f"{name} was {self.header[name]}, and is {other.header[name]}"
             for name in _MUST_AGREE
             if self.header[name] != other.header[name]
         ]
-        if not found and (self.experiment is None or self.experiment is not other.experiment):
-            found = differences(self._fingerprint, other._fingerprint, self.header["dtype"])
-        if found:
-            raise ValueError(f"{refusal}: {'; '.join(found[:_MOST_DIFFERENCES])}")
+        if not changes and (self.experiment is None or self.experiment is not other.experiment):
+            changes = differences(self._fingerprint, other._fingerprint, self.header["dtype"])
+        if changes:
+            raise ValueError(f"{refusal}: {'; '.join(changes[:_MOST_DIFFERENCES])}")
 
     def merge(self, other: "Study") -> "Study":
         """The study of both sets of runs. They must be disjoint, and of one experiment and seed."""

@@ -79,13 +79,15 @@ class Sweep(Tabular):
         }
         if self._is_gated:
             statistics["locked_out"] = lambda study, stats: stats.locked_out or [np.nan] * 3
-        found = {"completed": self.map(lambda study: [stats.completed for stats in study.values()])}
+        arrays = {
+            "completed": self.map(lambda study: [stats.completed for stats in study.values()])
+        }
         for title, statistic in statistics.items():
-            found |= export.with_limits(title, self._each_filter(statistic))
+            arrays |= export.with_limits(title, self._each_filter(statistic))
         for name in self._studies[0].header["metrics"]:
             means = self._each_filter(lambda _, stats, name=name: stats.run_metric(name))  # type: ignore[misc]
-            export.add_metric(found, name, means, self._axes())
-        return found
+            export.add_metric(arrays, name, means, self._axes())
+        return arrays
 
     def _axes(self) -> dict[str, np.ndarray]:
         return {**self.grid, "filter": np.array(list(self._studies[0]), object)}
@@ -198,7 +200,7 @@ def sweep(
         name: np.atleast_1d(as_finite(f"grid[{name!r}]", values, 1))
         for name, values in grid.items()
     }
-    shape, wanted = tuple(map(len, axes.values())), run_range(0, runs)
+    shape, requested = tuple(map(len, axes.values())), run_range(0, runs)
     if 0 in shape:
         raise ValueError(f"grid has an axis without values; its shape is {shape}")
 
@@ -212,12 +214,12 @@ def sweep(
 
     first = rounds_at((0,) * len(shape))
     warn_if_narrowed(first.experiment)
-    each = first.bytes_of_sums + first.bytes_of_rows(len(wanted))
-    memory.require(math.prod(shape) * each, "Sweep a smaller grid, or fewer steps.")
+    point_bytes = first.bytes_of_sums + first.bytes_of_rows(len(requested))
+    memory.require(math.prod(shape) * point_bytes, "Sweep a smaller grid, or fewer steps.")
     points = [rounds_at(index) for index in np.ndindex(shape)]  # so a bad one fails before any work
     with progress_bar(progress, len(points), unit="point") as bar:
         studies = []
-        for study in _studies(points, wanted):
+        for study in _studies(points, requested):
             studies.append(study)
             bar.update()
     return Sweep(axes, studies)

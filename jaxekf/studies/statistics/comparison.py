@@ -26,7 +26,7 @@ def _pooled(stats: Statistics, values: np.ndarray) -> float:
 def _against_ideal(stats: Statistics, name: str) -> str:
     if stats._find("sum", name) is None:
         return ""
-    value, ideal = (_pooled(stats, getattr(stats, each)) for each in (name, f"{name}_dof"))
+    value, ideal = (_pooled(stats, getattr(stats, figure)) for figure in (name, f"{name}_dof"))
     return f"{number(value)} ({number(ideal)})"
 
 
@@ -41,25 +41,25 @@ def _nis(stats: Statistics) -> str:
 
 def _ever(stats: Statistics) -> str:
     """Blank where it says no more than the divergence at the last step."""
-    known = stats._find("sum", "first_diverged") is not None
-    more = known and stats.ever_diverged.value > stats.diverged.value
+    is_recorded = stats._find("sum", "first_diverged") is not None
+    more = is_recorded and stats.ever_diverged.value > stats.diverged.value
     return stats.ever_diverged.as_percent() if more else ""
 
 
 def _dominated(study: Any, figure: str, source: str, series: int, remedy: str) -> Iterator[str]:
     """A note on the filters whose mean of this figure is made by a few runs."""
-    found = []
+    entries = []
     for name, stats in study.items():
         counts = stats._find("histogram", source)
         share = 1 if counts is None else histogram.heaviest_share(counts, series)
         if share <= _FEW:
             median = histogram.quantile(counts, series + 1, 0.5)[series]
-            found.append(f"{name}, {number(100 * share, 2)}% (median {number(median)})")
-    if found:
+            entries.append(f"{name}, {number(100 * share, 2)}% (median {number(median)})")
+    if entries:
         yield (
             f"A few runs dominate the mean {figure}, so it describes no typical run and is less "
             f"certain than it looks. Read {remedy} instead. The runs that make up half of it: "
-            f"{'; '.join(found)}."
+            f"{'; '.join(entries)}."
         )
 
 
@@ -164,13 +164,15 @@ def _metrics(study: Any) -> Table:
 def _sensors(study: Any) -> Table:
     rows = [
         [
-            *(name, sensor, f"{number(100 * _pooled(stats, own.arrived))}%"),
-            "" if np.isnan(own.mean_nis) else f"{number(own.mean_nis)} ({number(own.mean_dof)})",
-            "" if own.rejected_share is None else f"{number(100 * own.rejected_share)}%",
-            own.locked_out.as_percent() if own.locked_out else "",
+            *(name, sensor, f"{number(100 * _pooled(stats, readings.arrived))}%"),
+            ""
+            if np.isnan(readings.mean_nis)
+            else f"{number(readings.mean_nis)} ({number(readings.mean_dof)})",
+            "" if readings.rejected_share is None else f"{number(100 * readings.rejected_share)}%",
+            readings.locked_out.as_percent() if readings.locked_out else "",
         ]
         for name, stats in study.items()
-        for sensor, own in stats.sensors.items()
+        for sensor, readings in stats.sensors.items()
     ]
     header = ["filter", "sensor", "steps read", "NIS (ideal)", "rejected", "locked out"]
     shown = len(header) if any(row[-1] for row in rows) else 4
@@ -181,7 +183,13 @@ def _sensors(study: Any) -> Table:
 def comparison(study: Any) -> list[Table]:
     layouts = list(zip(study.values(), study.header["columns"], strict=True))
     by_state = [
-        [state, *(stats.run_rmse(own.index(i)) if i in own else "" for stats, own in layouts)]
+        [
+            state,
+            *(
+                stats.run_rmse(columns.index(i)) if i in columns else ""
+                for stats, columns in layouts
+            ),
+        ]
         for i, state in enumerate(study.state_names)
     ]
     tables = [_filters(study), Table("RMSE by state", ["state", *study], by_state)]

@@ -114,9 +114,9 @@ def _of_filter(
         values = xp.where(complete, values, np.nan)
         tally["rows", "runs"] = xp.column_stack([numbers, escaped, scores.fault, values.T])
     if drawn:
-        rule, kept = ("rows", len(numbers)) if settings.keep_runs else ("first", FIRST_KEPT)
+        rule, most = ("rows", len(numbers)) if settings.keep_runs else ("first", FIRST_KEPT)
         columns = [numbers, xp.where(judged, rank, np.nan), scores.diverged, *drawn]
-        columns = [column.reshape(len(numbers), -1)[:kept] for column in columns]
+        columns = [column.reshape(len(numbers), -1)[:most] for column in columns]
         tally[rule, "drawn"] = xp.hstack([column.astype(np.float64) for column in columns])
     return tally
 
@@ -130,10 +130,10 @@ def _paired_errors(xp: ModuleType, settings: _Settings, pair: Mapping[int, Serie
     shared = sorted(scored[0] & scored[1])
     alike = {origins[column] for column in scored[0]} == {origins[column] for column in scored[1]}
 
-    def side(own: tuple[int, ...], rms: Series) -> Series:
-        if alike and own == tuple(range(len(names))):
+    def side(places: tuple[int, ...], rms: Series) -> Series:
+        if alike and places == tuple(range(len(names))):
             return rms
-        rows, unknown = dict(zip(own, rms[1:], strict=True)), rms[0] * np.nan
+        rows, unknown = dict(zip(places, rms[1:], strict=True)), rms[0] * np.nan
         norm = (
             rms[0] if alike else xp.sqrt(sum(rows[c] ** 2 for c in shared)) if shared else unknown
         )
@@ -148,21 +148,23 @@ def _condensed(
     xp: ModuleType, settings: _Settings, numbers: Array, scores: list[Scores], drawn: list[Array]
 ) -> tuple[dict[str, Array], list[Array]]:
     numbers, escaped = numbers.astype(np.float64), xp.stack([s.escaped for s in scores]).any(0)
-    figures = [_figures(xp, settings, own) for own in scores]
-    ranks = {f"worst/{i}/rms": own.rank for i, own in enumerate(figures)}
+    figures = [_figures(xp, settings, item) for item in scores]
+    ranks = {f"worst/{i}/rms": item.rank for i, item in enumerate(figures)}
     ranks["worst/plant/escaped"] = xp.where(escaped, 0.0, -np.inf)
     tally = dict(zip(ranks, _worst(xp, numbers, xp.stack([*ranks.values()])), strict=True))
     tally["sum/plant/escaped"] = escaped.sum()
-    for i, own in enumerate(zip(scores, figures, strict=True)):
-        parts = _of_filter(xp, settings, numbers, *own, drawn)
-        tally |= {f"{rule}/{i}/{quantity}": value for (rule, quantity), value in parts.items()}
+    for i, item in enumerate(zip(scores, figures, strict=True)):
+        entries = _of_filter(xp, settings, numbers, *item, drawn)
+        tally |= {f"{rule}/{i}/{quantity}": value for (rule, quantity), value in entries.items()}
     for (i, first), (j, second) in combinations(enumerate(figures), 2):
-        both = first.complete & second.complete
+        both_complete = first.complete & second.complete
         errors = _paired_errors(xp, settings, {i: first.rms, j: second.rms})
-        tally[f"moments/{i}-{j}/rms"] = _moments(xp, errors, both)
+        tally[f"moments/{i}-{j}/rms"] = _moments(xp, errors, both_complete)
         if first.metrics is not None and second.metrics is not None:
-            tally[f"moments/{i}-{j}/metric"] = _moments(xp, first.metrics - second.metrics, both)
-    return tally, [(own.first_alarm < NEVER).sum() for own in scores]
+            tally[f"moments/{i}-{j}/metric"] = _moments(
+                xp, first.metrics - second.metrics, both_complete
+            )
+    return tally, [(item.first_alarm < NEVER).sum() for item in scores]
 
 
 def condense(

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 from scipy import special
 
 from jaxekf.tables import number
@@ -46,7 +47,7 @@ class Estimate(NamedTuple):
     def as_percent(self) -> str:
         if np.isnan(self.value):
             return "-"
-        return "{}% ({} to {})".format(*(number(100 * part) for part in self))
+        return "{}% ({} to {})".format(*(number(100 * figure) for figure in self))
 
 
 @np.errstate(all="ignore")
@@ -55,8 +56,8 @@ def share(count: Any, total: Any, confidence: float) -> Estimate:
     tail = (1 - confidence) / 2
     low = np.where(count > 0, special.betaincinv(count, total - count + 1, tail), 0)
     high = np.where(count < total, special.betaincinv(count + 1, total - count, 1 - tail), 1)
-    parts = (np.divide(count, total), low, high)
-    return Estimate(*(part if np.ndim(part) else float(part) for part in parts))
+    figures = (np.divide(count, total), low, high)
+    return Estimate(*(figure if np.ndim(figure) else float(figure) for figure in figures))
 
 
 @np.errstate(all="ignore")
@@ -72,7 +73,7 @@ def mean(count: Any, average: Any, deviations: Any, confidence: float) -> Estima
 
 
 @np.errstate(all="ignore")
-def _deviations(count: Any, total: Any, squares: Any, dtype: Any) -> Any:
+def _deviations(count: Any, total: Any, squares: Any, dtype: DTypeLike) -> Any:
     """NaN where the squares, which were formed in `dtype`, have left its range."""
     average, limits = total / count, np.finfo(dtype)
     lost = (average != 0) & (squares < count * limits.tiny / limits.eps**0.5)
@@ -80,13 +81,15 @@ def _deviations(count: Any, total: Any, squares: Any, dtype: Any) -> Any:
 
 
 @np.errstate(all="ignore")
-def mean_of_sums(count: Any, total: Any, squares: Any, confidence: float, dtype: Any) -> Estimate:
+def mean_of_sums(
+    count: Any, total: Any, squares: Any, confidence: float, dtype: DTypeLike
+) -> Estimate:
     return mean(count, total / count, _deviations(count, total, squares, dtype), confidence)
 
 
 @np.errstate(all="ignore")
 def mean_square(
-    count: Any, total: Any, fourths: Any, least_variance: Any, confidence: float, dtype: Any
+    count: Any, total: Any, fourths: Any, least_variance: Any, confidence: float, dtype: DTypeLike
 ) -> Estimate:
     """A mean of squares. `least_variance` is that of one square, were the errors Gaussian.
 
@@ -96,8 +99,8 @@ def mean_square(
     value, low, high = mean_of_sums(count, total, fourths, confidence, dtype)
     few = np.broadcast_to(count < _MANY_RUNS, np.shape(value)) & (value > 0)
     if few.any():
-        seen = ((high - value) / (value * special.ndtri((1 + confidence) / 2))) ** 2
-        spread = np.maximum(seen, least_variance / value / value / count)
+        observed = ((high - value) / (value * special.ndtri((1 + confidence) / 2))) ** 2
+        spread = np.maximum(observed, least_variance / value / value / count)
         shape = 1 / np.maximum(spread[few], np.finfo(float).eps ** 2)
         for end, tail in ((low, 1 + confidence), (high, 1 - confidence)):
             end[few] = value[few] * (shape / special.gammaincinv(shape, tail / 2))

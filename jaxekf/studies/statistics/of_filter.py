@@ -76,8 +76,8 @@ class Statistics:
             return None if total is None else (total.T / self.count).T
 
     def _mean_or_nan(self, name: str) -> np.ndarray:
-        found = self._mean(name)
-        return np.full(len(self.count), np.nan) if found is None else found
+        mean = self._mean(name)
+        return np.full(len(self.count), np.nan) if mean is None else mean
 
     def _interval(self, name: str, squares: str) -> Estimate:
         sums = (self.count[:, None], self._get("sum", name), self._get("sum", squares))
@@ -224,13 +224,13 @@ class Statistics:
             tally.pop(key := f"sum/{self._place}/{name}", None)
             if (columns := self._find("sum", f"sensor_{name}")) is not None:
                 tally[key] = columns[..., number]
-        own = replace(self, _tally=tally)
-        accepted = own._get("sum", "measured").sum() * (1 - (own.rejected_share or 0))
-        means = (np.nansum(v * self.count) / accepted for v in (own.nis, own.nis_dof))
-        nis, dof = (np.nan,) * 2 if own._find("sum", "nis") is None else map(float, means)
-        gate = own.rejected, own.rejected_share, own.locked_out
+        stats = replace(self, _tally=tally)
+        accepted = stats._get("sum", "measured").sum() * (1 - (stats.rejected_share or 0))
+        means = (np.nansum(v * self.count) / accepted for v in (stats.nis, stats.nis_dof))
+        nis, dof = (np.nan,) * 2 if stats._find("sum", "nis") is None else map(float, means)
+        gate = stats.rejected, stats.rejected_share, stats.locked_out
         return SensorStatistics(
-            own._mean("measured"), own.nis, own.nis_dof, own.nis_band, nis, dof, *gate
+            stats._mean("measured"), stats.nis, stats.nis_dof, stats.nis_band, nis, dof, *gate
         )
 
     @property
@@ -250,8 +250,8 @@ class Statistics:
     @property
     def escaped(self) -> int:
         """The runs whose plant escaped. Under `control`, this filter's own copy."""
-        own = self._find("sum", "escaped")
-        return int(self._tally["sum/plant/escaped"] if own is None else own)
+        count = self._find("sum", "escaped")
+        return int(self._tally["sum/plant/escaped"] if count is None else count)
 
     @property
     def _judged(self) -> int:
@@ -279,7 +279,7 @@ class Statistics:
     @property
     def ever_diverged(self) -> Estimate:
         """The share that did so at any step, whether or not it recovered."""
-        return Estimate(*(float(part[-1]) for part in self.diverged_by_step))
+        return Estimate(*(float(figure[-1]) for figure in self.diverged_by_step))
 
     @property
     def diverged_or_escaped(self) -> Estimate:
@@ -301,7 +301,7 @@ class Statistics:
     def metric(self, name: str) -> Estimate:
         """`(steps,)`: the mean of one of the experiment's `metrics`."""
         place = place_of_metric(name, self._header)
-        return Estimate(*(part[:, place] for part in self._interval("metric", "metric_square")))
+        return Estimate(*(figure[:, place] for figure in self._interval("metric", "metric_square")))
 
     def run_metric(self, name: str) -> Estimate:
         """The mean over the runs of each run's mean of a metric over its steps."""
@@ -323,8 +323,8 @@ class Statistics:
         if not 0 <= probability <= 1:
             raise ValueError(f"probability must be from 0 to 1; got {probability}")
         columns = len(self.state_names) + 1
-        found = histogram.quantile(self._get("histogram", name), columns * series, probability)
-        return found.reshape(columns, series)[column_of(state, self.state_names)]
+        quantiles = histogram.quantile(self._get("histogram", name), columns * series, probability)
+        return quantiles.reshape(columns, series)[column_of(state, self.state_names)]
 
     def run_quantile(self, probability: float, state: State = None) -> float:
         """A quantile of the runs' RMS errors."""

@@ -79,12 +79,12 @@ class Sensitivity(Tabular):
 
     def _by_third(self, name: str) -> tuple[str, str]:
         third = groups(self.drawn[name], 3)
-        parts = [third == place for place in np.unique(third)]
+        thirds = [third == place for place in np.unique(third)]
         return (
-            ", ".join(number(np.median(self.rmse[part])) for part in parts),
+            ", ".join(number(np.median(self.rmse[members])) for members in thirds),
             ", ".join(
-                number(100 * self.diverged[part].mean(), 2 + self.diverged[part].all())
-                for part in parts
+                number(100 * self.diverged[members].mean(), 2 + self.diverged[members].all())
+                for members in thirds
             ),
         )
 
@@ -127,4 +127,6 @@ def table(filters: Sequence[Sensitivity]) -> Table:
         "RMSE, of its rank. The thirds are the runs with its low, middle and high values."
     )
     title = f"What drives the error, over {len(filters[0].rmse):,} runs"
-    return Table(title, header, [row for one in filters for row in one.rows()], [note])
+    return Table(
+        title, header, [row for sensitivity in filters for row in sensitivity.rows()], [note]
+    )

@@ -32,8 +32,8 @@ def _worst(rows: np.ndarray) -> np.ndarray:
 
 
 def _by_run(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    both = np.concatenate([first, second])
-    return both[np.argsort(both[:, 0], kind="stable")]
+    rows = np.concatenate([first, second])
+    return rows[np.argsort(rows[:, 0], kind="stable")]
 
 
 def _first(first: np.ndarray, second: np.ndarray) -> np.ndarray:

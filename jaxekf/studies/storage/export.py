@@ -18,25 +18,25 @@ def with_limits(name: str, estimate: Any) -> dict[str, Any]:
 
 
 def _of_one_filter(stats: Statistics, gated: bool) -> dict[str, np.ndarray]:
-    found = {"count": stats.count}
+    arrays = {"count": stats.count}
     for name in ("rmse", "bias", "mse"):
-        found |= with_limits(name, getattr(stats, f"{name}_interval"))
+        arrays |= with_limits(name, getattr(stats, f"{name}_interval"))
     for name in ("nees", "nis"):
         low, high = getattr(stats, f"{name}_band")
-        found |= {name: getattr(stats, name), f"{name}_dof": getattr(stats, f"{name}_dof")}
-        found |= {f"{name}_band_low": low, f"{name}_band_high": high}
+        arrays |= {name: getattr(stats, name), f"{name}_dof": getattr(stats, f"{name}_dof")}
+        arrays |= {f"{name}_band_low": low, f"{name}_band_high": high}
     shapes = {"violation": stats.mse, "active": stats.mse, "fading": stats.rmse}
     for name, like in (shapes | {"rejected": stats.mse}).items():
         value = getattr(stats, name)
-        found[name] = np.full_like(like, np.nan) if value is None else value
+        arrays[name] = np.full_like(like, np.nan) if value is None else value
     if gated:
         locked = np.nan if stats.locked_out is None else stats.locked_out.value
-        found["locked_out"] = np.where(
+        arrays["locked_out"] = np.where(
             np.arange(len(stats.mse)) == len(stats.mse) - 1, locked, np.nan
         )
     with suppress(ValueError):  # format 1 did not keep it
-        found |= with_limits("diverged_by_step", stats.diverged_by_step)
-    return found
+        arrays |= with_limits("diverged_by_step", stats.diverged_by_step)
+    return arrays
 
 
 def by_step(study: Any) -> dict[str, np.ndarray]:
@@ -50,15 +50,20 @@ def by_step(study: Any) -> dict[str, np.ndarray]:
         return wide
 
     gated = any(stats.locked_out for stats in study.values())
-    each = [_of_one_filter(stats, gated) for stats in study.values()]
-    pairs = list(zip(each, study.header["columns"], strict=True))
-    return {name: np.stack([over_all_states(f[name], own) for f, own in pairs]) for name in each[0]}
+    by_filter = [_of_one_filter(stats, gated) for stats in study.values()]
+    pairs = list(zip(by_filter, study.header["columns"], strict=True))
+    return {
+        name: np.stack([over_all_states(f[name], places) for f, places in pairs])
+        for name in by_filter[0]
+    }
 
 
 def metrics_by_step(study: Any) -> np.ndarray:
     """Of shape (value, low and high; filters, steps, metrics)."""
-    found = [[stats.metric(name) for name in study.header["metrics"]] for stats in study.values()]
-    return np.reshape(found, (len(study), -1, 3, study.steps)).transpose(2, 0, 3, 1)
+    estimates = [
+        [stats.metric(name) for name in study.header["metrics"]] for stats in study.values()
+    ]
+    return np.reshape(estimates, (len(study), -1, 3, study.steps)).transpose(2, 0, 3, 1)
 
 
 def add_metric(arrays: dict[str, Any], name: str, estimate: Any, axes: Any) -> None:
@@ -71,10 +76,10 @@ def labelled(study: Any) -> dict[str, np.ndarray]:
     """`by_step`, each sensor's NIS and each metric."""
     arrays, metrics = by_step(study), metrics_by_step(study)
     for place, stats in enumerate(study.values()):
-        for sensor, own in stats.sensors.items():
+        for sensor, readings in stats.sensors.items():
             for name in ("nis", "nis_dof"):
                 blank = np.full_like(arrays[name], np.nan)
-                arrays.setdefault(f"{name}.{sensor}", blank)[place] = getattr(own, name)
+                arrays.setdefault(f"{name}.{sensor}", blank)[place] = getattr(readings, name)
     for place, name in enumerate(study.header["metrics"]):
         add_metric(arrays, name, metrics[..., place], ("filter", "step", "state"))
     return arrays
@@ -83,13 +88,14 @@ def labelled(study: Any) -> dict[str, np.ndarray]:
 def long_columns(study: Any) -> dict[str, np.ndarray]:
     """Columns with one row for each filter, each step and each of that filter's states."""
     arrays = labelled(study)
-    held = np.zeros(arrays["rmse"].shape, bool)
-    for own, columns in zip(held, study.header["columns"], strict=True):
-        own[:, columns] = True
-    place, step, state = np.nonzero(held)
+    is_estimated = np.zeros(arrays["rmse"].shape, bool)
+    for mask, columns in zip(is_estimated, study.header["columns"], strict=True):
+        mask[:, columns] = True
+    place, step, state = np.nonzero(is_estimated)
     names, labels = (np.array(list(texts), object) for texts in (study, study.state_names))
     return {"filter": names[place], "step": step, "state": labels[state]} | {
-        name: np.broadcast_to(np.atleast_3d(a), held.shape)[held] for name, a in arrays.items()
+        name: np.broadcast_to(np.atleast_3d(a), is_estimated.shape)[is_estimated]
+        for name, a in arrays.items()
     }
 
 

@@ -17,6 +17,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+from jaxtyping import Array
 
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.models.continuous import ContinuousModel
@@ -62,10 +64,10 @@ def _settings(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     elif isinstance(value, (list, tuple, Mapping)):
         yield name, f"{len(value)} items"
         keys = value if isinstance(value, Mapping) else getattr(value, "_fields", range(len(value)))
-        for key, part in zip(
+        for key, item in zip(
             keys, value.values() if isinstance(value, Mapping) else value, strict=True
         ):
-            yield from _settings(f"{name}.{key}", part)
+            yield from _settings(f"{name}.{key}", item)
     elif value is None or isinstance(value, (bool, int, float, str)):
         yield name, value
     else:
@@ -85,9 +87,9 @@ def _model_at(plant: Plant, model: BaseModel, at: PlantStep, steered: Any) -> di
     return {"f": f, "h": output.value, "Q": Q, "R": output.noise.matrix}
 
 
-def _functions_at(plant: Plant, distance: Any, index: Any, now: Timeline) -> dict[str, Any]:
+def _functions_at(plant: Plant, distance: Array, index: Array, now: Timeline) -> dict[str, Any]:
     """The experiment's functions, at this distance from where the plant and the filters start."""
-    experiment, found = plant.experiment, dict[str, Any]()
+    experiment, probed = plant.experiment, dict[str, Any]()
 
     def point(start: Any) -> PlantStep:
         mean, std = (start.mean, start.std) if isinstance(start, Gaussian) else (start, 1)
@@ -99,45 +101,47 @@ def _functions_at(plant: Plant, distance: Any, index: Any, now: Timeline) -> dic
     shared = experiment.truth is None and isinstance(experiment.prior, Gaussian)
     true, u = point(experiment.prior if shared else experiment.start), now.u
     for place, (name, filter) in enumerate(zip(experiment.names, experiment.filters, strict=True)):
-        own, parts = point(of_filter(experiment.prior, name)), {}
+        estimate, parts = point(of_filter(experiment.prior, name)), {}
         if experiment.control is not None:
-            parts["control"] = u = steering(true, own.x)
+            parts["control"] = u = steering(true, estimate.x)
         if experiment.truth is not None:
             parts["truth"] = plant.true_state(place, true.x)
         if experiment.metrics:
-            parts["metrics"] = metrics_at(true, own.x, u)
-        found |= {f"{part} for {name!r}": value for part, value in parts.items()}
+            parts["metrics"] = metrics_at(true, estimate.x, u)
+        probed |= {f"{label} for {name!r}": value for label, value in parts.items()}
         if (model := model_of(filter)) is not None:
-            values = _model_at(plant, model, own, u).items()
-            found |= {f"filters[{name!r}].model.{part}": value for part, value in values}
+            values = _model_at(plant, model, estimate, u).items()
+            probed |= {f"filters[{name!r}].model.{label}": value for label, value in values}
     values = _model_at(plant, experiment.plant, true, u).items()
-    found |= {f"plant.{part}": value for part, value in values}
+    probed |= {f"plant.{label}": value for label, value in values}
     if experiment.vary is not None:
-        found |= {"vary": plant.drawn, "x0": plant.first_state()}
-    return {name: _weighted(jnp.abs(ravel_pytree(value)[0] * 1.0)) for name, value in found.items()}
+        probed |= {"vary": plant.drawn, "x0": plant.first_state()}
+    return {
+        name: _weighted(jnp.abs(ravel_pytree(value)[0] * 1.0)) for name, value in probed.items()
+    }
 
 
 def _probes(experiment: Experiment) -> dict[str, list[float]]:
-    def along(distance: Any, run: Any) -> dict[str, Any]:
+    def along(distance: Array, run: ArrayLike) -> dict[str, Any]:
         plant = plant_of(experiment, np.uint32(0), run)
-        each = (jnp.arange(experiment.steps), plant.experiment.timeline)
-        values = jax.lax.map(lambda item: _functions_at(plant, distance, *item), each)
+        items = (jnp.arange(experiment.steps), plant.experiment.timeline)
+        values = jax.lax.map(lambda item: _functions_at(plant, distance, *item), items)
         return jax.tree.map(_weighted, values)
 
     distances = np.array(_PROBE_DISTANCES, experiment.dtype)
-    found = jax.jit(jax.vmap(along))(distances, np.arange(len(distances), dtype=np.uint32))
+    probed = jax.jit(jax.vmap(along))(distances, np.arange(len(distances), dtype=np.uint32))
     # The plant first: where it has changed, so have the filters that share its model.
-    names = sorted(found, key=lambda name: not name.startswith("plant."))
-    return {name: np.nan_to_num(np.asarray(found[name], float)).tolist() for name in names}
+    names = sorted(probed, key=lambda name: not name.startswith("plant."))
+    return {name: np.nan_to_num(np.asarray(probed[name], float)).tolist() for name in names}
 
 
-def _weighted(values: Any) -> Any:
+def _weighted(values: Array) -> Array:
     finite = jnp.where(jnp.isfinite(values), values, 0).ravel()
     return (finite * (2 + jnp.sin(jnp.arange(finite.size, dtype=finite.dtype)))).sum()
 
 
 def _code(experiment: Experiment) -> str:
-    def trial(seed: Any, run: Any) -> Any:
+    def trial(seed: ArrayLike, run: ArrayLike) -> Any:
         if experiment.filters:
             return run_trial(experiment, seed, run, False)
         return plant_of(experiment, seed, run).along(lambda at: (at.x, at.y, at.escaped))
@@ -150,10 +154,10 @@ def _code(experiment: Experiment) -> str:
 
 def _corrections(experiment: Experiment) -> dict[str, list[str]]:
     """By filter, the faults of earlier releases that changed its results and are now mended."""
-    own = plant_of(experiment, np.uint32(0), np.uint32(0)).experiment
+    concrete = plant_of(experiment, np.uint32(0), np.uint32(0)).experiment
     return {
-        name: list(corrections(filter, of_filter(own.prior, name), own.timeline.t))
-        for name, filter in zip(own.names, own.filters, strict=True)
+        name: list(corrections(filter, of_filter(concrete.prior, name), concrete.timeline.t))
+        for name, filter in zip(concrete.names, concrete.filters, strict=True)
     }
 
 
@@ -172,7 +176,7 @@ def fingerprint(experiment: Experiment) -> dict[str, Any]:
     filters = {f"filters[{name!r}]": f for name, f in zip(cast.names, cast.filters, strict=True)}
     parts = {field.name: getattr(cast, field.name) for field in dataclasses.fields(cast)}
     derived = ("filters", "names", "metric_names", "facts")
-    parts = {name: part for name, part in parts.items() if name not in derived} | filters
+    parts = {name: setting for name, setting in parts.items() if name not in derived} | filters
     # A steered plant cannot run without a filter.
     alone = {} if experiment.control else {"plant": experiment.replace(filters={})}
     alone |= {
@@ -180,9 +184,11 @@ def fingerprint(experiment: Experiment) -> dict[str, Any]:
         for label, name, filter in zip(filters, experiment.names, experiment.filters, strict=True)
     }
     return {
-        "settings": dict(pair for name, part in parts.items() for pair in _settings(name, part)),
+        "settings": dict(
+            pair for name, setting in parts.items() for pair in _settings(name, setting)
+        ),
         "probes": _probes(experiment),
-        "code": {name: _code(part) for name, part in alone.items()},
+        "code": {name: _code(setting) for name, setting in alone.items()},
         "corrections": _corrections(experiment),
         "versions": library_versions(),
     }
@@ -191,20 +197,20 @@ def fingerprint(experiment: Experiment) -> dict[str, Any]:
 def differences(old: Mapping[str, Any], new: Mapping[str, Any], dtype: str) -> list[str]:
     before, after = old["settings"], new["settings"]
     # A setting that only one side has comes from another release, or from a change named here.
-    found = [
+    changes = [
         f"{name} was {value}, and is {after[name]}"
         for name, value in before.items()
         if name in after and value != after[name]
     ]
     tolerance = np.finfo(dtype).eps ** 0.7
-    found = found or [
+    changes = changes or [
         f"{name} gives other values"
         for name, values in old["probes"].items()
         if not np.allclose(values, new["probes"].get(name, np.nan), rtol=tolerance, atol=0)
     ]
-    found = found or _corrected_between(old["corrections"], new["corrections"])
-    if found or old["versions"] != new["versions"]:
-        return found
+    changes = changes or _corrected_between(old["corrections"], new["corrections"])
+    if changes or old["versions"] != new["versions"]:
+        return changes
     changed = [name for name, digest in old["code"].items() if new["code"].get(name) != digest]
     return [
         f"the code of {name} has changed" for name in changed[: 1 if "plant" in changed else None]

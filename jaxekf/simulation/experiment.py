@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxekf.core.arguments.arrays import as_count, as_finite, cast, working_dtype
 from jaxekf.core.gaussian import Gaussian
@@ -218,21 +219,21 @@ class Experiment(eqx.Module):
     def in_working_type(self) -> Self:
         return cast(self, self.dtype)
 
-    def for_run(self, key: Any) -> tuple[Self, dict[str, Any]]:
+    def for_run(self, key: Array) -> tuple[Self, dict[str, Any]]:
         """The experiment with the plant, filters and `x0` that this key draws, and the draws."""
         assert self.vary is not None
         names = options.as_draws(explained("vary", partial(self.vary, key)), self.dtype)
         values = options.as_draws(call_for_tree("vary", self.vary, key), self.dtype)
         drawn = {name: values[name] for name in names}  # in the user's order, which JAX forgets
 
-        def built(name: str, part: Any, check: Callable[[Any, str], Any]) -> Any:
-            if not is_drawn(part):
-                return part
+        def built(name: str, source: Any, check: Callable[[Any, str], Any]) -> Any:
+            if not is_drawn(source):
+                return source
             try:
-                made = explained(name, partial(part, dict(drawn)))
+                instance = explained(name, partial(source, dict(drawn)))
             except KeyError as error:
                 raise ValueError(f"{name} asks for {error}; vary draws {list(drawn)}") from error
-            return as_plain_or_drawn(f"what {name} returns", made, check, False)
+            return as_plain_or_drawn(f"what {name} returns", instance, check, False)
 
         parts = {
             "plant": built("plant", self.plant, check_model),
@@ -242,10 +243,10 @@ class Experiment(eqx.Module):
                 for name, filter in zip(self.names, self.filters, strict=True)
             ),
         }
-        plant, filters = _sized(own := changed(self, **parts))
-        return changed(own, plant=plant, filters=filters), drawn
+        plant, filters = _sized(concrete := changed(self, **parts))
+        return changed(concrete, plant=plant, filters=filters), drawn
 
-    def steering(self, estimate: Any, nominal: Any, t: Any) -> Any:
+    def steering(self, estimate: Array, nominal: Any, t: Any) -> Any:
         """The input that `control` makes of an estimate."""
         assert self.control is not None
         u = call_for_tree("control", self.control, estimate, nominal, t)
@@ -254,10 +255,10 @@ class Experiment(eqx.Module):
         u = cast(jax.tree.map(jnp.asarray, as_inputs("what control returns", u)), self.dtype)
         if nominal is None:
             return u
-        shapes, expected = (jax.tree.map(jnp.shape, each) for each in (u, nominal))
+        shapes, expected = (jax.tree.map(jnp.shape, tree) for tree in (u, nominal))
         if shapes != expected and (shapes, expected) not in (((), (1,)), ((1,), ())):
             raise ValueError(f"control returned shape {shapes}; expected {expected}, like an input")
-        return jax.tree.map(lambda part, like: part.reshape(like.shape), u, nominal)
+        return jax.tree.map(lambda leaf, like: leaf.reshape(like.shape), u, nominal)
 
     def replace(self, **changes: Any) -> "Experiment":
         """A copy with some arguments changed. A name for `filters` keeps that filter alone."""
@@ -274,10 +275,10 @@ class Experiment(eqx.Module):
         timeline, _ = settings.pop("timeline"), settings.pop("metric_names")
         if self.scored == tuple(range(max(self.sizes))):
             settings["scored"] = None
-        if kept := options.as_named(changes.get("filters", {}), True):
+        if new_filters := options.as_named(changes.get("filters", {}), True):
             for name in ("prior", "truth"):
                 if isinstance(by_name := settings[name], Mapping):
-                    settings[name] = {key: by_name[key] for key in kept if key in by_name}
+                    settings[name] = {key: by_name[key] for key in new_filters if key in by_name}
         new = Experiment(**{**settings, "inputs": timeline.u, "times": timeline.t, **changes})
         if timeline.t is None or "times" in changes:
             return new
@@ -286,7 +287,7 @@ class Experiment(eqx.Module):
 
 def _sized(experiment: Experiment) -> tuple[BaseModel, tuple[Estimator, ...]]:
     """The plant and the filters, with the sizes of their sensors known."""
-    u, t, _ = jax.tree.map(lambda part: part[0], experiment.timeline)
+    u, t, _ = jax.tree.map(lambda leaf: leaf[0], experiment.timeline)
     pairs = zip(experiment.names, experiment.filters, strict=True)
     filters = (filter.sized(of_filter(experiment.prior, name).mean, u, t) for name, filter in pairs)
     return experiment.plant.sized(experiment.true_mean, u, t), tuple(filters)
@@ -294,10 +295,10 @@ def _sized(experiment: Experiment) -> tuple[BaseModel, tuple[Estimator, ...]]:
 
 def as_experiment(plant: Any, filters: Any, prior: Any, settings: Mapping[str, Any]) -> Experiment:
     """The first arguments of a study: an `Experiment`, or what makes one."""
-    given = {"filters": filters, "prior": prior, **settings}
-    given = {name: value for name, value in given.items() if value is not None}
+    arguments = {"filters": filters, "prior": prior, **settings}
+    arguments = {name: value for name, value in arguments.items() if value is not None}
     if isinstance(plant, Experiment):
-        return plant.replace(**given) if given else plant
-    if missing := [name for name in ("filters", "prior", "steps") if name not in given]:
+        return plant.replace(**arguments) if arguments else plant
+    if missing := [name for name in ("filters", "prior", "steps") if name not in arguments]:
         raise TypeError(f"missing {' and '.join(missing)}: pass plant, filters, prior and steps=")
-    return Experiment(plant, **given)
+    return Experiment(plant, **arguments)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxekf.core.arguments.arrays import is_traced
 from jaxekf.core.gaussian import Gaussian
@@ -46,34 +47,39 @@ def facts_of(experiment: "Experiment") -> Facts:
         return _of_one_run(experiment, {})
     learnt = []
 
-    def build(words: Any) -> list[Any]:
-        own, drawn = experiment.for_run(as_key(words))
-        learnt.append(_of_one_run(own, drawn))
-        return list(_built_values(experiment, own))
+    def build(words: Array) -> list[Any]:
+        concrete, drawn = experiment.for_run(as_key(words))
+        learnt.append(_of_one_run(concrete, drawn))
+        return list(_built_values(experiment, concrete))
 
     traced = jax.make_jaxpr(build)(np.zeros(2, np.uint32))
     return learnt[0]._replace(built="" if is_traced(traced.consts) else digest(traced))
 
 
-def _built_values(experiment: "Experiment", own: "Experiment") -> Iterator[Any]:
+def _built_values(experiment: "Experiment", concrete: "Experiment") -> Iterator[Any]:
     """The numbers of the parts that plain functions build, and what their models compute."""
-    sizes = [len(own.true_mean), *(len(of_filter(own.prior, name).mean) for name in own.names)]
-    u, t, dt = jax.tree.map(lambda part: jnp.zeros_like(part[0]), own.timeline)
+    sizes = [
+        len(concrete.true_mean),
+        *(len(of_filter(concrete.prior, name).mean) for name in concrete.names),
+    ]
+    u, t, dt = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), concrete.timeline)
     steered = u
-    if own.control is not None and u is None and own.filters:
-        time = clock(own.plant, jnp.asarray(0), t, dt)[0]
-        shapes = jax.eval_shape(lambda: own.steering(jnp.zeros(sizes[1], own.dtype), u, time))
+    if concrete.control is not None and u is None and concrete.filters:
+        time = clock(concrete.plant, jnp.asarray(0), t, dt)[0]
+        shapes = jax.eval_shape(
+            lambda: concrete.steering(jnp.zeros(sizes[1], concrete.dtype), u, time)
+        )
         steered = jax.tree.map(jnp.zeros_like, shapes)
     sources = (experiment.plant, *experiment.filters, experiment.x0)
-    for source, part, size in zip(
-        sources, (own.plant, *own.filters, own.x0), (*sizes, 0), strict=True
+    for source, instance, size in zip(
+        sources, (concrete.plant, *concrete.filters, concrete.x0), (*sizes, 0), strict=True
     ):
         if not isinstance(source, Plain):
             continue
-        yield from filter(eqx.is_array, jax.tree.leaves(part))
-        for model in jax.tree.leaves(part, lambda leaf: isinstance(leaf, BaseModel)):
+        yield from filter(eqx.is_array, jax.tree.leaves(instance))
+        for model in jax.tree.leaves(instance, lambda leaf: isinstance(leaf, BaseModel)):
             if isinstance(model, BaseModel):
-                x, time = jnp.zeros(size, own.dtype), clock(model, jnp.asarray(0), t, dt)[0]
+                x, time = jnp.zeros(size, concrete.dtype), clock(model, jnp.asarray(0), t, dt)[0]
                 output = model.linearize_output(x, u, time)
                 yield model.motion(x, steered, time), model.process_noise(x, steered, time).matrix
                 yield output.value, output.noise.matrix
@@ -93,13 +99,13 @@ def _of_one_run(experiment: "Experiment", drawn: Mapping[str, Any]) -> Facts:
         _check_timing(experiment, name, filter)
     alone = isinstance(experiment.prior, Gaussian) and experiment.truth is None
     lone = [Estimated("", len(experiment.prior.mean), (), None, plant.states)] if alone else []
-    for one in estimated or lone:
-        if one.truth is None and one.size != n:
+    for spec in estimated or lone:
+        if spec.truth is None and spec.size != n:
             raise ValueError(
-                f"x0 has shape {(n,)}; expected ({one.size},), like the prior's mean. If the plant "
-                "has other states than a filter, pass truth=."
+                f"x0 has shape {(n,)}; expected ({spec.size},), like the prior's mean. If the "
+                "plant has other states than a filter, pass truth=."
             )
-        if offset is not None and offset.shape not in ((), (dim := one.space.dim or one.size,)):
+        if offset is not None and offset.shape not in ((), (dim := spec.space.dim or spec.size,)):
             raise ValueError(f"initial_error has shape {offset.shape}; expected () or ({dim},)")
     if isinstance(experiment.start, Gaussian):
         plant.checked_prior(experiment.start, "prior" if experiment.x0 is None else "x0")
@@ -113,11 +119,13 @@ def _of_one_run(experiment: "Experiment", drawn: Mapping[str, Any]) -> Facts:
         )
     if any(densities) and not isinstance(plant, ContinuousModel):
         raise TypeError("KalmanBucy needs a plant that is a ContinuousModel")
-    borrowed = (one.labels for one in estimated if one.labels and one.truth is None)
+    borrowed = (spec.labels for spec in estimated if spec.labels and spec.truth is None)
     names = plant.names(n) if plant.state_names else next(borrowed, plant.names(n))
     parameters = tuple((name, value.shape) for name, value in drawn.items())
     sensors = tuple(tuple(getattr(model_of(f), "sensors", None) or ()) for f in experiment.filters)
-    if clash := [own for own in sensors if own and plant.sensors and own != plant.sensors.names]:
+    if clash := [
+        listed for listed in sensors if listed and plant.sensors and listed != plant.sensors.names
+    ]:
         raise ValueError(
             f"the plant has the sensors {list(plant.sensors)}, and a filter {list(clash[0])}. Give "
             "it the same ones in the same order, with R=inf for one that it should ignore."
@@ -127,6 +135,6 @@ def _of_one_run(experiment: "Experiment", drawn: Mapping[str, Any]) -> Facts:
 
 def _check_timing(experiment: "Experiment", name: str, filter: Estimator) -> None:
     spacings = [getattr(model, "dt", None) for model in (experiment.plant, model_of(filter))]
-    known = experiment.timeline.t is None and not is_traced(spacings)
-    if known and all(dt is not None for dt in spacings) and spacings[0] != spacings[1]:
+    is_comparable = experiment.timeline.t is None and not is_traced(spacings)
+    if is_comparable and all(dt is not None for dt in spacings) and spacings[0] != spacings[1]:
         raise ValueError(f"the plant has dt={spacings[0]}, but {name!r} has dt={spacings[1]}")

@@ -17,9 +17,9 @@ def optional(check: Callable[..., Any], name: str, value: Any, *details: Any) ->
     return None if value is None else check(name, value, *details)
 
 
-def is_drawn(part: Any) -> bool:
+def is_drawn(value: Any) -> bool:
     """Whether this is a function of a run's draws, rather than the thing itself."""
-    return callable(part) and not isinstance(part, Estimator)
+    return callable(value) and not isinstance(value, Estimator)
 
 
 def as_plain_or_drawn(name: str, value: Any, check: Callable[[Any, str], Any], varies: bool) -> Any:
@@ -75,10 +75,10 @@ def for_filters(
     """One value for all filters, or a dictionary by name. A lone filter gets no dictionary."""
     if not isinstance(value, Mapping):
         return check(value, name)
-    given = {str(key): part for key, part in value.items()}
-    if names and (unknown := sorted(given.keys() - {*names})):
+    by_name = {str(key): entry for key, entry in value.items()}
+    if names and (unknown := sorted(by_name.keys() - {*names})):
         raise ValueError(f"{name} has entries for {unknown}, but the filters are {list(names)}")
-    checked = {key: check(given.get(key), f"{name}[{key!r}]") for key in names or given}
+    checked = {key: check(by_name.get(key), f"{name}[{key!r}]") for key in names or by_name}
     return checked[names[0]] if len(names) == 1 else checked
 
 
@@ -90,17 +90,17 @@ def default_start(prior: Any, truth: Any, names: Sequence[str]) -> Gaussian | No
     """The prior that the first state is drawn from without `x0`, or None for the only one."""
     if truth is None and isinstance(prior, Gaussian):
         return None
-    own = [of_filter(prior, name) for name in names if of_filter(truth, name) is None]
-    if not own or not all(
-        other is own[0]
-        or (np.array_equal(other.mean, own[0].mean) and np.array_equal(other.cov, own[0].cov))
-        for other in own
+    priors = [of_filter(prior, name) for name in names if of_filter(truth, name) is None]
+    if not priors or not all(
+        other is priors[0]
+        or (np.array_equal(other.mean, priors[0].mean) and np.array_equal(other.cov, priors[0].cov))
+        for other in priors
     ):
         raise ValueError(
             "with truth=, or priors that differ, no prior says where the plant starts. Pass x0=, "
             "a vector or a Gaussian over the plant's states."
         )
-    return own[0]
+    return priors[0]
 
 
 def as_limit(name: str, value: Any) -> Any:
@@ -127,7 +127,7 @@ def as_metrics(name: str, metrics: Any) -> dict[str, Any]:
     }
 
 
-def as_draws(drawn: Any, dtype: Any) -> dict[str, Any]:
+def as_draws(drawn: Any, dtype: np.dtype) -> dict[str, Any]:
     """What `vary` returned, as arrays of the working precision."""
     if not isinstance(drawn, Mapping) or not all(isinstance(key, str) for key in drawn):
         raise TypeError(

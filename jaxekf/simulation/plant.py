@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxekf.core import linalg
@@ -22,7 +23,7 @@ from jaxekf.drivers.timeline import Timeline
 from jaxekf.filters.estimator import checked_prior, clock, space_of
 from jaxekf.simulation.experiment import Experiment
 from jaxekf.simulation.options import of_filter
-from jaxekf.simulation.random import Calm, Noise, Purpose, Stream
+from jaxekf.simulation.random import Noise, NoNoise, Purpose, Stream
 from jaxekf.simulation.roots import measurement_root
 from jaxekf.simulation.sensors import on_schedule, with_input_noise
 
@@ -60,7 +61,7 @@ class Plant(NamedTuple):
 
     def first_state(self) -> StateVector:
         model, start = self.experiment.plant, self.experiment.start
-        if not isinstance(start, Gaussian) or isinstance(self.noise, Calm):
+        if not isinstance(start, Gaussian) or isinstance(self.noise, NoNoise):
             return model.checked_point("x0", self.experiment.true_mean)
         start = model.checked_prior(start)
         drawn = self.noise.draw(Purpose.INITIAL_STATE, 0, len(start.cov), start.mean.dtype)
@@ -111,7 +112,7 @@ class Plant(NamedTuple):
             jnp.ones((), self.experiment.dtype) if scale is None else scale, (2,)
         )
 
-    def _draw(self, purpose: Purpose, index: Count, size: int, substep: Any = 0) -> Vector:
+    def _draw(self, purpose: Purpose, index: Count, size: int, substep: ArrayLike = 0) -> Vector:
         experiment = self.experiment
         sampler = (experiment.process_noise, experiment.measurement_noise)[purpose]
         drawn = self.noise.draw(purpose, index, size, experiment.dtype, sampler, substep)
@@ -139,7 +140,7 @@ class Plant(NamedTuple):
 
     def move(self, x: StateVector, index: Count, now: Timeline) -> StateVector:
         model, now = self.experiment.plant, self.clock(index, now)
-        if isinstance(self.noise, Calm):
+        if isinstance(self.noise, NoNoise):
             return model.transition(x, *now)
         draw = partial(self._draw, Purpose.PROCESS, index)
         if isinstance(model, ContinuousModel):
@@ -166,7 +167,7 @@ class Plant(NamedTuple):
         dropout, sensors = self.experiment.dropout, self.experiment.plant.sensors
 
         def step(carry: Any, item: tuple[Timeline, Any]) -> tuple[Any, Any]:
-            (x, index, escaped, lost, own), (now, noise) = carry, item
+            (x, index, escaped, lost, state), (now, noise) = carry, item
             plant = self._replace(noise=self.noise.at_step(noise))
             y = plant.measure(x, index, now)
             escaped |= plant.has_escaped(x, y, index, now)
@@ -174,26 +175,32 @@ class Plant(NamedTuple):
             if dropout is not None:
                 lost = plant.noise.happens(Purpose.DROPOUT, index, dropout.chances(index, lost))
                 y = dropout.blank(y, lost, sensors)
-            own, seen, u = visit(own, PlantStep(x, y, index, now, escaped, plant))
-            return (plant.move(x, index, now._replace(u=u)), index + 1, escaped, lost, own), seen
+            state, outputs, u = visit(state, PlantStep(x, y, index, now, escaped, plant))
+            return (
+                plant.move(x, index, now._replace(u=u)),
+                index + 1,
+                escaped,
+                lost,
+                state,
+            ), outputs
 
         lost = None if dropout is None else jnp.zeros(dropout.size, bool)
         start = (self.first_state(), jnp.asarray(0), jnp.asarray(False), lost, first)
         items = (self.experiment.timeline, self.noise.by_step)
-        (_, _, escaped, _, last), seen = lax.scan(step, start, items, self.experiment.steps)
-        return escaped, last, seen
+        (_, _, escaped, _, last), outputs = lax.scan(step, start, items, self.experiment.steps)
+        return escaped, last, outputs
 
     def _retrace(
         self, path: Path, visit: Callable[[Any, PlantStep], tuple[Any, Any, Any]], first: Any
     ) -> tuple[Flag, Any, Any]:
         def step(carry: Any, item: tuple[Timeline, Path]) -> tuple[Any, Any]:
-            (index, _, own), (now, (x, y, escaped)) = carry, item
-            own, seen, _ = visit(own, PlantStep(x, y, index, now, escaped, self))
-            return (index + 1, escaped, own), seen
+            (index, _, state), (now, (x, y, escaped)) = carry, item
+            state, outputs, _ = visit(state, PlantStep(x, y, index, now, escaped, self))
+            return (index + 1, escaped, state), outputs
 
         start = (jnp.asarray(0), jnp.asarray(False), first)
-        (_, escaped, last), seen = lax.scan(step, start, (self.experiment.timeline, path))
-        return escaped, last, seen
+        (_, escaped, last), outputs = lax.scan(step, start, (self.experiment.timeline, path))
+        return escaped, last, outputs
 
     def along(self, read: Callable[[PlantStep], Any]) -> Any:
         """What `read` takes from each step, under the nominal inputs."""
@@ -207,10 +214,10 @@ def plant_with(experiment: Experiment, noise: Noise) -> Plant:
     return Plant(experiment.in_working_type(), noise, experiment.density, drawn)
 
 
-def plant_of(experiment: Experiment, seed: Any, run: Any) -> Plant:
+def plant_of(experiment: Experiment, seed: ArrayLike, run: ArrayLike) -> Plant:
     return plant_with(experiment, Stream(seed, run))
 
 
 def calm_plant(experiment: Experiment) -> Plant:
     """The plant without any noise, from its mean first state."""
-    return plant_with(experiment, Calm())
+    return plant_with(experiment, NoNoise())

@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
 from jaxekf.core.aliases import Vector
@@ -48,17 +49,17 @@ class Noise(eqx.Module):
 
     @abc.abstractmethod
     def normals(
-        self, purpose: Purpose, step: Any, size: int, dtype: Any, substep: Any, part: int
+        self, purpose: Purpose, step: ArrayLike, size: int, dtype: np.dtype, substep: Any, part: int
     ) -> Vector:
         """Standard normals. Each substep and each part of a purpose has others."""
 
-    def key_words(self, purpose: Purpose, step: Any = 0, substep: Any = 0) -> Words:
+    def key_words(self, purpose: Purpose, step: ArrayLike = 0, substep: Any = 0) -> Words:
         return jnp.zeros(2, np.uint32)
 
-    def key(self, purpose: Purpose, step: Any = 0, substep: Any = 0) -> Array:
+    def key(self, purpose: Purpose, step: ArrayLike = 0, substep: Any = 0) -> Array:
         return jax.random.wrap_key_data(self.key_words(purpose, step, substep), impl="threefry2x32")
 
-    def happens(self, purpose: Purpose, step: Any, chances: Vector) -> Bool[Array, " k"]:
+    def happens(self, purpose: Purpose, step: ArrayLike, chances: Vector) -> Bool[Array, " k"]:
         """Independent events with these probabilities."""
         drawn = self.draw(purpose, step, len(chances), chances.dtype)
         return drawn <= jax.scipy.special.ndtri(chances)
@@ -66,9 +67,9 @@ class Noise(eqx.Module):
     def draw(
         self,
         purpose: Purpose,
-        step: Any,
+        step: ArrayLike,
         size: int,
-        dtype: Any,
+        dtype: np.dtype,
         sampler: Callable[..., Any] | None = None,
         substep: Any = 0,
         part: int = 0,
@@ -83,30 +84,32 @@ class Noise(eqx.Module):
         return drawn
 
 
-class Calm(Noise):
+class NoNoise(Noise):
     """No noise at all."""
 
-    def normals(self, purpose: Purpose, step: Any, size: int, dtype: Any, *_: Any) -> Vector:
+    def normals(
+        self, purpose: Purpose, step: ArrayLike, size: int, dtype: np.dtype, *_: Any
+    ) -> Vector:
         return jnp.zeros(size, dtype)
 
 
 class Stream(Noise):
     """The random numbers of one run of a study."""
 
-    seed: Any
-    run: Any
+    seed: ArrayLike
+    run: ArrayLike
 
-    def _words(self, step: Any, purpose: Purpose, slots: Any) -> tuple[Words, Words]:
+    def _words(self, step: ArrayLike, purpose: Purpose, slots: ArrayLike) -> tuple[Words, Words]:
         slots = jnp.asarray(slots).astype(np.uint32) + np.uint32(purpose * SLOTS_PER_PURPOSE)
         return threefry((self.seed, self.run), (jnp.asarray(step).astype(np.uint32), slots))
 
     def normals(
-        self, purpose: Purpose, step: Any, size: int, dtype: Any, substep: Any, part: int
+        self, purpose: Purpose, step: ArrayLike, size: int, dtype: np.dtype, substep: Any, part: int
     ) -> Vector:
         pairs = -(-size // 2)
         slots = part * _SLOTS_PER_PART + substep * pairs + jnp.arange(pairs)
 
-        def drawn(slots: Any) -> Array:
+        def drawn(slots: ArrayLike) -> Array:
             return jnp.stack(
                 normal_pair(*uniform_pair(self._words(step, purpose, slots), dtype)), -1
             )
@@ -115,9 +118,9 @@ class Stream(Noise):
         is_rolled = purpose in (Purpose.INITIAL_STATE, Purpose.INITIAL_ERROR) and pairs > 2
         return (jax.lax.map(drawn, slots) if is_rolled else drawn(slots)).reshape(-1)[:size]
 
-    def key_words(self, purpose: Purpose, step: Any = 0, substep: Any = 0) -> Words:
+    def key_words(self, purpose: Purpose, step: ArrayLike = 0, substep: Any = 0) -> Words:
         return jnp.stack(self._words(step, purpose, substep))
 
-    def happens(self, purpose: Purpose, step: Any, chances: Vector) -> Bool[Array, " k"]:
+    def happens(self, purpose: Purpose, step: ArrayLike, chances: Vector) -> Bool[Array, " k"]:
         words = self._words(step, purpose, jnp.arange(len(chances)))
         return uniform_pair(words, chances.dtype)[0] <= chances

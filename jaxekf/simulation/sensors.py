@@ -108,15 +108,20 @@ def as_dropout(value: Any) -> Dropout | None:
     """From a probability, or from a dictionary of those or of `Dropout`s by sensor."""
     if not isinstance(value, Mapping):
         return value if isinstance(value, Dropout | None) else Dropout(value)
-    parts = [own if isinstance(own, Dropout) else Dropout(own) for own in value.values()]
-    if any(own.sensors is not None or own.probability.shape for own in parts):
+    dropouts = [
+        dropout if isinstance(dropout, Dropout) else Dropout(dropout) for dropout in value.values()
+    ]
+    if any(dropout.sensors is not None or dropout.probability.shape for dropout in dropouts):
         raise ValueError("dropout by sensor takes one probability for each, and no sensors=")
-    xp = jnp if is_traced(parts) else np
+    xp = jnp if is_traced(dropouts) else np
     with np.errstate(divide="ignore"):  # this is how long independent losses last
-        bursts = [1 / (1 - own.probability) if own.burst is None else own.burst for own in parts]
-    burst = xp.stack(bursts) if any(own.burst is not None for own in parts) else None
-    shares = [own.probability for own in parts]
-    return Dropout(xp.stack(shares), burst=burst, sensors=[*map(str, value)]) if parts else None
+        bursts = [
+            1 / (1 - dropout.probability) if dropout.burst is None else dropout.burst
+            for dropout in dropouts
+        ]
+    burst = xp.stack(bursts) if any(dropout.burst is not None for dropout in dropouts) else None
+    shares = [dropout.probability for dropout in dropouts]
+    return Dropout(xp.stack(shares), burst=burst, sensors=[*map(str, value)]) if dropouts else None
 
 
 def on_schedule(y: Vector, index: Count, sensors: Sensors | None) -> Vector:
@@ -129,7 +134,7 @@ def on_schedule(y: Vector, index: Count, sensors: Sensors | None) -> Vector:
 
 def as_input_noise(value: Any, name: str = "input_noise") -> Any:
     if isinstance(value, Mapping):
-        return {key: as_input_noise(part, f"{name}[{key!r}]") for key, part in value.items()}
+        return {key: as_input_noise(entry, f"{name}[{key!r}]") for key, entry in value.items()}
     covariance = as_floats(name, value)
     if covariance.ndim > 2:
         raise ValueError(f"{name} must be a number, a vector or a matrix; got {covariance.shape}")

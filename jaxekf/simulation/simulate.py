@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxekf.core.arguments.arrays import as_array, as_count, is_traced, warn_if_narrowed
@@ -46,7 +47,9 @@ def stream_of(seed: Any, run: Any) -> Stream:
     return Stream(as_seed(seed), np.uint32(as_count("run", run, 0, RUN_NUMBERS - 1)))
 
 
-def _simulate_one(experiment: Experiment, seed: Any, run: Any, density: bool) -> Simulation:
+def _simulate_one(
+    experiment: Experiment, seed: ArrayLike, run: ArrayLike, density: bool
+) -> Simulation:
     plant = plant_of(experiment, seed, run)._replace(density=density)
     if density and not isinstance(plant.experiment.plant, ContinuousModel):
         raise TypeError("density=True needs a ContinuousModel")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxekf.core.arguments.arrays import is_traced
 from jaxekf.core.spaces import Space
@@ -36,7 +37,7 @@ def _values(filter: Estimated, probes: np.ndarray) -> np.ndarray:
         return probes.T
     name = f"truth for {filter.name!r}"
 
-    def mapped(x: Any) -> Any:
+    def mapped(x: Array) -> Array:
         return call_for_vector(name, filter.truth, x)  # type: ignore[arg-type]
 
     if (shape := jax.eval_shape(mapped, probes[0]).shape) != (filter.size,):
@@ -62,15 +63,15 @@ def arrange(plant_names: tuple[str, ...], plant: Space, filters: Sequence[Estima
     angles = tuple(plant.leading(n)[index] for index in plant.angle_indices)
     if all(filter.truth is None and _alike(filter.space, plant) for filter in filters):
         names = plant.step_names(plant_names)
-        every = tuple(range(len(names)))
-        return States(names, (every,) * len(filters), (angles,) * len(filters), every)
+        all_states = tuple(range(len(names)))
+        return States(names, (all_states,) * len(filters), (angles,) * len(filters), all_states)
     probes = np.random.default_rng(0).uniform(0.1, 1, (2, n))
     rows: list[np.ndarray] = []
     kinds: list[str] = []
-    found: list[str] = []
+    state_names: list[str] = []
     columns, wrapped = [], []
     for filter in filters:
-        own: list[int] = []
+        places: list[int] = []
         values, space = _values(filter, probes), filter.space
         sources = [_find(row, probes.T) for row in values]
         labels = [
@@ -80,18 +81,18 @@ def arrange(plant_names: tuple[str, ...], plant: Space, filters: Sequence[Estima
         for index, name in zip(space.leading(filter.size), space.step_names(labels), strict=True):
             kind = "" if name == labels[index] else name.replace(labels[index], "") or name
             others = [place for place, other in enumerate(kinds) if other != kind]
-            place = _find(values[index], rows, [*own, *others])
+            place = _find(values[index], rows, [*places, *others])
             if place is None:
-                while name in found:
+                while name in state_names:
                     name = f"{name} of {filter.name}"
                 place, rows = len(rows), [*rows, values[index]]
-                found, kinds = [*found, name], [*kinds, kind]
-            own.append(place)
-        columns.append(tuple(own))
+                state_names, kinds = [*state_names, name], [*kinds, kind]
+            places.append(place)
+        columns.append(tuple(places))
         wrapped.append(tuple(index for index, source in enumerate(sources) if source in angles))
     firsts = (_find(row, rows) for row in rows)
     origins = tuple(place if first is None else first for place, first in enumerate(firsts))
-    return States(tuple(found), tuple(columns), tuple(wrapped), origins)
+    return States(tuple(state_names), tuple(columns), tuple(wrapped), origins)
 
 
 def _alike(first: Space, second: Space) -> bool:

@@ -22,13 +22,13 @@ class Assumption(NamedTuple):
 
 def _hidden_directions(experiment: Experiment) -> str:
     try:
-        found = observability(experiment.replace(plant=experiment.filters[0].model, dropout=None))
+        modes = observability(experiment.replace(plant=experiment.filters[0].model, dropout=None))
     except ValueError:  # it needs positive variances to set its units
         return ""
     hidden = [
-        f"{found.describe(i)} is unobservable and "
-        f"{'unstable' if found.growth[i] > 1.001 else 'does not decay'}"
-        for i in np.flatnonzero((found.strengths == 0) & (found.growth > 0.999))
+        f"{modes.describe(i)} is unobservable and "
+        f"{'unstable' if modes.growth[i] > 1.001 else 'does not decay'}"
+        for i in np.flatnonzero((modes.strengths == 0) & (modes.growth > 0.999))
     ]
     return f" The cause: {'; '.join(hidden)}." if hidden else ""
 

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
 
 from jaxekf.core.covariance import Full
 from jaxekf.core.gaussian import Belief
@@ -29,7 +31,7 @@ class Extreme(NamedTuple):
     step: int
 
 
-def _without_silent_channels(R: Any) -> Any:
+def _without_silent_channels(R: Array) -> Array:
     """A channel without a finite variance copies the largest finite one, which moves no extreme."""
     finite = jnp.isfinite(jnp.diagonal(R))
     largest = jnp.where(finite, jnp.diagonal(R), 0).max()
@@ -37,13 +39,15 @@ def _without_silent_channels(R: Any) -> Any:
     return jnp.where(finite & finite[:, None], R, filler)
 
 
-def _trace_run(experiment: Experiment, seed: Any, run: Any) -> tuple[Any, Any, dict[str, Any]]:
+def _trace_run(
+    experiment: Experiment, seed: ArrayLike, run: ArrayLike
+) -> tuple[Any, Any, dict[str, Any]]:
     plant = plant_of(experiment, seed, run)
     experiment = plant.experiment
     (filter,), truth = experiment.filters, experiment.plant
     scale = plant.noise_scales
 
-    def dynamics(model: Any, x: Any, u: Any, t: Any, dt: Any) -> Any:
+    def dynamics(model: Any, x: Array, u: Any, t: Any, dt: Any) -> Array:
         return model.drift(x, u, t) if filter.reads_density else model.transition(x, u, t, dt)
 
     def visit(_: Status, moment: Moment) -> tuple[Status, Any]:
@@ -58,7 +62,7 @@ def _trace_run(experiment: Experiment, seed: Any, run: Any) -> tuple[Any, Any, d
             (dynamics(truth, x, *true), dynamics(model, x, at.u, at.t, at.dt)),
             (output.value, model.output(x, at.u, at.t)),
         ]
-        seen = {
+        trace = {
             "estimate": record.predicted_mean,
             "error": plant.error(0, record.predicted_mean, x),
             "output_error": moment.error,
@@ -76,10 +80,10 @@ def _trace_run(experiment: Experiment, seed: Any, run: Any) -> tuple[Any, Any, d
             "valid": record.status.ok & ~moment.escaped,
         }
         if "fading" in record.final.extras:
-            seen["fading"] = record.final.extras["fading"]
+            trace["fading"] = record.final.extras["fading"]
         if record.final.pinned is not None:
-            seen["D"] = record.final.pinned.normals
-        return record.status, seen
+            trace["D"] = record.final.pinned.normals
+        return record.status, trace
 
     return watch(plant, visit, [Status.healthy()])[0]
 
@@ -123,7 +127,12 @@ class Measured:
 
     @np.errstate(all="ignore")
     def take(
-        self, runs: range, escaped: np.ndarray, status: Any, seen: dict[str, Any], discrete: bool
+        self,
+        runs: range,
+        escaped: np.ndarray,
+        status: Status,
+        trace: dict[str, Any],
+        discrete: bool,
     ) -> None:
         codes, fault_steps = np.where(escaped, 0, status.code), np.asarray(status.step)
         self.runs, self.escaped = self.runs + len(runs), self.escaped + int(escaped.sum())
@@ -131,62 +140,62 @@ class Measured:
         if codes.any() and self.first_failure is None:
             at = int(np.flatnonzero(codes)[0])
             self.first_failure = (runs[at], int(fault_steps[at]), Fault(int(codes[at])))
-        self.m = seen["R"].shape[-1]
-        valid = np.asarray(seen.pop("valid")) & ~escaped[:, None]
-        for values in seen.values():
+        self.m = trace["R"].shape[-1]
+        valid = np.asarray(trace.pop("valid")) & ~escaped[:, None]
+        for values in trace.values():
             valid &= np.isfinite(np.asarray(values)).reshape(*valid.shape, -1).all(-1)
         if not valid.any():
             return
         places = np.argwhere(valid) + np.array([runs.start, 0])
-        seen = {name: np.asarray(values, float)[valid] for name, values in seen.items()}
+        trace = {name: np.asarray(values, float)[valid] for name, values in trace.items()}
         steps = places[:, 1]
-        P, axes = np.linalg.eigh(seen["P"])
-        A = _singular_values(seen["A"])
-        norms = np.linalg.norm(seen["error"], axis=1)
+        P, axes = np.linalg.eigh(trace["P"])
+        A = _singular_values(trace["A"])
+        norms = np.linalg.norm(trace["error"], axis=1)
         largest = {
             "a_max": A[:, 0],
-            "c_max": _singular_values(seen["C"])[:, 0],
+            "c_max": _singular_values(trace["C"])[:, 0],
             "p_max": P[:, -1],
             "noise": np.maximum(
-                _eigenvalues(seen["plant_Q"])[:, -1], _eigenvalues(seen["plant_R"])[:, -1]
+                _eigenvalues(trace["plant_Q"])[:, -1], _eigenvalues(trace["plant_R"])[:, -1]
             ),
-            "mismatch": seen["mismatch"],
+            "mismatch": trace["mismatch"],
             "error": norms,
         }
         smallest = {
             "sigma_min": np.where(A[:, -1] > 16 * np.finfo(float).eps * A[:, 0], A[:, -1], 0),
             "p_min": np.where(P[:, 0] > 16 * np.finfo(float).eps * P[:, -1], P[:, 0], 0),
-            "q_min": _eigenvalues(seen["Q"])[:, 0],
-            "r_min": _eigenvalues(seen["R"])[:, 0],
+            "q_min": _eigenvalues(trace["Q"])[:, 0],
+            "r_min": _eigenvalues(trace["R"])[:, 0],
         }
-        if "fading" in seen:
+        if "fading" in trace:
             largest |= {
-                "lambda_max": seen["fading"].max(1),
-                "lambda_range": np.ptp(seen["fading"], axis=1),
+                "lambda_max": trace["fading"].max(1),
+                "lambda_range": np.ptp(trace["fading"], axis=1),
             }
-            smallest["lambda_min"] = seen["fading"].min(1)
-        if "D" in seen:
-            largest["d_max"] = _singular_values(seen["D"])[:, 0]
-        for sign, found in ((1, largest), (-1, smallest)):
-            for name, values in found.items():
+            smallest["lambda_min"] = trace["fading"].min(1)
+        if "D" in trace:
+            largest["d_max"] = _singular_values(trace["D"])[:, 0]
+        for sign, extremes in ((1, largest), (-1, smallest)):
+            for name, values in extremes.items():
                 self._note(name, values, places, sign)
         self._note("initial_error", norms[steps == 0], places[steps == 0], 1)
         by_step = np.zeros(valid.shape)
         by_step[valid] = P[:, -1]
         self.largest_P = np.maximum(self.largest_P, by_step.max(0))
-        self.lower = np.minimum(self.lower, seen["estimate"].min(0))
-        self.upper = np.maximum(self.upper, seen["estimate"].max(0))
+        self.lower = np.minimum(self.lower, trace["estimate"].min(0))
+        self.upper = np.maximum(self.upper, trace["estimate"].max(0))
 
         whitening = np.swapaxes(axes, 1, 2) / np.sqrt(P)[:, :, None]
         self._add("count", np.ones(len(steps)), steps)
         self._add("mse", norms**2, steps)
-        self._add("output_mse", (seen["output_error"] ** 2).sum(1), steps)
+        self._add("output_mse", (trace["output_error"] ** 2).sum(1), steps)
         self._add(
-            "lyapunov", (np.einsum("kij,kj->ki", whitening, seen["error"]) ** 2).sum(1), steps
+            "lyapunov", (np.einsum("kij,kj->ki", whitening, trace["error"]) ** 2).sum(1), steps
         )
         if discrete:
             # The largest Vₙ₊₁ / Vₙ under the linear error dynamics: a generalised eigenvalue.
-            closed = seen["A"] - seen["A"] @ seen["K"] @ seen["C"]
+            closed = trace["A"] - trace["A"] @ trace["K"] @ trace["C"]
             ratios = whitening[1:] @ closed[:-1] @ (axes * np.sqrt(P)[:, None, :])[:-1]
             usable = (steps[1:] == steps[:-1] + 1) & np.isfinite(ratios).all((1, 2))
             self._note(
@@ -200,7 +209,7 @@ def _batches(experiment: Experiment, runs: range, seed: int) -> Iterator[tuple[r
     size = min(size, len(runs))
     for start in runs[::size]:
         # The last batch is as long as the others, so as not to compile again.
-        found = map_runs(
+        traces = map_runs(
             _trace_run,
             experiment,
             as_seed(seed),
@@ -208,13 +217,13 @@ def _batches(experiment: Experiment, runs: range, seed: int) -> Iterator[tuple[r
             runs=size,
         )
         batch = range(start, min(start + size, runs.stop))
-        yield batch, jax.tree.map(itemgetter(slice(len(batch))), jax.device_get(found))
+        yield batch, jax.tree.map(itemgetter(slice(len(batch))), jax.device_get(traces))
 
 
 def measure(experiment: Experiment, runs: range, seed: int) -> Measured:
     measured = Measured(experiment.steps)
-    for batch, (escaped, status, seen) in _batches(experiment, runs, seed):
-        measured.take(batch, escaped, status, seen, not experiment.density)
+    for batch, (escaped, status, trace) in _batches(experiment, runs, seed):
+        measured.take(batch, escaped, status, trace, not experiment.density)
     return measured
 
 
@@ -225,13 +234,13 @@ def stopped(experiment: Experiment, runs: range, seed: int, epsilon: float) -> n
     ε is known only once all runs are measured, so they are made again.
     """
     totals, count = np.zeros((3, experiment.steps)), 0
-    for _, (escaped, _, seen) in _batches(experiment, runs, seed):
+    for _, (escaped, _, trace) in _batches(experiment, runs, seed):
         squares = [
-            (np.asarray(seen[name], float)[~escaped] ** 2).sum(2)
+            (np.asarray(trace[name], float)[~escaped] ** 2).sum(2)
             for name in ("error", "output_error")
         ]
         left = np.logical_or.accumulate(~(squares[0] <= epsilon**2), axis=1)
         counts = ~np.pad(left, ((0, 0), (1, 0)))[:, :-1]
-        totals += [*(np.where(counts, each, 0).sum(0) for each in squares), left.sum(0)]
+        totals += [*(np.where(counts, square, 0).sum(0) for square in squares), left.sum(0)]
         count += len(left)
     return totals / count

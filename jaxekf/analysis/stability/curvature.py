@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxekf.engine import PerRun, map_runs
 from jaxekf.filters.estimator import clock
@@ -15,14 +16,14 @@ _SAMPLES = 2048
 _ELEMENTS_PER_BATCH = 2**23
 
 
-def _hessians(experiment: Experiment, x: Any, index: Any) -> tuple[Any, Any]:
+def _hessians(experiment: Experiment, x: Array, index: Array) -> tuple[Array, Array]:
     plant = calm_plant(experiment)
     (filter,) = plant.experiment.filters
-    now = jax.tree.map(lambda part: jnp.asarray(part)[index], plant.experiment.timeline)
+    now = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], plant.experiment.timeline)
     model, (u, t, dt) = filter.model, plant.filter_clock(filter.model, index, now)
     t, dt = clock(model, index, t, dt)
 
-    def f(x: Any) -> Any:
+    def f(x: Array) -> Array:
         return model.drift(x, u, t) if filter.reads_density else model.transition(x, u, t, dt)  # type: ignore[attr-defined]
 
     return jax.jacfwd(jax.jacfwd(f))(x), jax.jacfwd(jax.jacfwd(lambda x: model.output(x, u, t)))(x)
@@ -47,11 +48,11 @@ def remainder_bounds(
     steps = rng.integers(experiment.steps, size=_SAMPLES)
     size, norms = min(2 ** int(np.log2(max(_ELEMENTS_PER_BATCH // n**3, 1))), _SAMPLES), [0.0, 0.0]
     for start in range(0, _SAMPLES, size):
-        batch = (PerRun(part[start : start + size]) for part in (points, steps))
-        found = map_runs(_hessians, experiment, *batch, runs=size, plan="vmap")
+        batch = (PerRun(samples[start : start + size]) for samples in (points, steps))
+        hessians = map_runs(_hessians, experiment, *batch, runs=size, plan="vmap")
         norms = [
-            np.maximum(old, _largest_norms(new)) for old, new in zip(norms, found, strict=True)
+            np.maximum(old, _largest_norms(new)) for old, new in zip(norms, hessians, strict=True)
         ]
     # By Taylor's theorem, component i of the remainder is at most ½ ‖Hᵢ‖ ‖error‖².
-    phi, chi = (float(np.linalg.norm(np.atleast_1d(each))) / 2 for each in norms)
+    phi, chi = (float(np.linalg.norm(np.atleast_1d(norm))) / 2 for norm in norms)
     return phi, chi

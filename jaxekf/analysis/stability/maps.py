@@ -209,8 +209,8 @@ def stability_limit(
         return StabilityLimit(high, top, None)
     for _ in range(as_count("halvings", halvings, most=60)):
         middle = (low * high) ** 0.5
-        found = diverged_at(middle)
+        diverged = diverged_at(middle)
         low, high, passing = (
-            (middle, high, found) if found.high <= limit else (low, middle, passing)
+            (middle, high, diverged) if diverged.high <= limit else (low, middle, passing)
         )
     return StabilityLimit(low, passing, high)

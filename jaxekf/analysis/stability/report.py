@@ -163,7 +163,7 @@ class StabilityReport(Tabular):
 
 def _weight_bounds(filter: Filter, constants: Mapping[str, float]) -> dict[str, float]:
     """‖W‖, and the bound √cond W on the projector's norm, multiplied over the projections."""
-    found: dict[str, float] = {}
+    bounds: dict[str, float] = {}
     for project in (transform for transform in filter.transforms if isinstance(transform, Project)):
         if project.weight is None:
             with np.errstate(divide="ignore"):
@@ -171,11 +171,11 @@ def _weight_bounds(filter: Filter, constants: Mapping[str, float]) -> dict[str, 
         else:
             weight = np.asarray(project.weight, float)
             weights = np.linalg.eigvalsh(weight) if weight.ndim == 2 else weight
-        found["w_max"] = max(found.get("w_max", 0), float(weights.max()))
-        found["projector"] = found.get("projector", 1) * float(
+        bounds["w_max"] = max(bounds.get("w_max", 0), float(weights.max()))
+        bounds["projector"] = bounds.get("projector", 1) * float(
             np.sqrt(weights.max() / weights.min())
         )
-    return found
+    return bounds
 
 
 def _notes(filter: Filter, escaped: int) -> list[str]:

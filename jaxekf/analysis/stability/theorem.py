@@ -34,14 +34,14 @@ def derive(
     nonlinear, noise = kappa * (2 * g + kappa * radius) / p_min, (n + k * k * m) / p_min
     epsilon = np.minimum(radius, alpha / (2 * p_max * nonlinear))
     delta = alpha * epsilon**2 / (2 * p_max * noise)
-    found = {
+    derived = {
         "alpha": alpha,
         "kappa_nonl": nonlinear,
         "kappa_noise": noise,
         "epsilon": epsilon,
         "delta": delta,
     }
-    return {name: float(value) for name, value in found.items()}
+    return {name: float(value) for name, value in derived.items()}
 
 
 def mean_square_bound(constants: Mapping[str, float], first: float, steps: int) -> np.ndarray:
@@ -62,9 +62,9 @@ def derive_continuous(
     nonlinear = 2 * constants["kappa_phi"] / p_min + 2 * c * constants["kappa_chi"] / r
     noise = n / p_min + m * (c / r) ** 2 * p_max
     epsilon = np.minimum(radius, gamma / (2 * p_max * nonlinear))
-    found = {"gamma": gamma, "kappa_nonl": nonlinear, "kappa_noise": noise, "epsilon": epsilon}
-    found["delta"] = gamma * epsilon**2 / (2 * p_max * noise)
-    return {name: float(value) for name, value in found.items()}
+    derived = {"gamma": gamma, "kappa_nonl": nonlinear, "kappa_noise": noise, "epsilon": epsilon}
+    derived["delta"] = gamma * epsilon**2 / (2 * p_max * noise)
+    return {name: float(value) for name, value in derived.items()}
 
 
 def continuous_bound(constants: Mapping[str, float], first: float, times: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxekf.core.aliases import Vector
@@ -58,31 +59,35 @@ class Draws(Noise):
     sources: tuple[Source, ...] = eqx.field(static=True)
 
     @property
-    def by_step(self) -> Any:
+    def by_step(self) -> Array:
         return self.steps
 
-    def at_step(self, row: Any) -> "Draws":
+    def at_step(self, row: Array) -> "Draws":
         return Draws(self.first, row, self.sources)
 
-    def of(self, source: Source) -> Any:
+    def of(self, source: Source) -> Array:
         block = (self.first if source.once else self.steps)[..., source.start : source.stop]
         return block.reshape(*block.shape[:-1], *source.shape)
 
     def normals(
-        self, purpose: Purpose, step: Any, size: int, dtype: Any, substep: Any, part: int
+        self, purpose: Purpose, step: ArrayLike, size: int, dtype: np.dtype, substep: Any, part: int
     ) -> Vector:
-        (source,) = (one for one in self.sources if (one.purpose, one.part) == (purpose, part))
+        (source,) = (
+            candidate
+            for candidate in self.sources
+            if (candidate.purpose, candidate.part) == (purpose, part)
+        )
         # A plant that takes more substeps than there are draws must not use one twice.
         return jnp.where(substep < source.shape[0], self.of(source)[substep], jnp.nan).astype(dtype)
 
 
-class _Listening(Noise):
+class _DrawRecorder(Noise):
     """Tells what is asked of it."""
 
     tell: Callable[[Purpose, int, int], None] = eqx.field(static=True)
 
     def normals(
-        self, purpose: Purpose, step: Any, size: int, dtype: Any, substep: Any, part: int
+        self, purpose: Purpose, step: ArrayLike, size: int, dtype: np.dtype, substep: Any, part: int
     ) -> Vector:
         self.tell(purpose, part, size)
         return jnp.zeros(size, dtype)
@@ -91,8 +96,8 @@ class _Listening(Noise):
 def zero_draws(experiment: Experiment, substeps: int | None) -> Draws:
     """All the draws that one run of the experiment makes, each 0, with room for `substeps`."""
     sizes: dict[tuple[Purpose, int], int] = {}
-    listening = _Listening(lambda purpose, part, size: sizes.update({(purpose, part): size}))
-    jax.eval_shape(lambda: watch(plant_with(experiment, listening), lambda *_: (0, 0), [0]))
+    recorder = _DrawRecorder(lambda purpose, part, size: sizes.update({(purpose, part): size}))
+    jax.eval_shape(lambda: watch(plant_with(experiment, recorder), lambda *_: (0, 0), [0]))
     substeps = substeps or int(getattr(experiment.plant, "substeps", 1))
     sources, ends = [], {True: 0, False: 0}
     for (purpose, part), size in sorted(sizes.items()):

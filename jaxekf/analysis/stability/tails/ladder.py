@@ -19,10 +19,10 @@ from jaxekf.analysis.stability.tails.draws import DRAWN_TYPE, Draws
 from jaxekf.analysis.stability.tails.moves import (
     CROSSING,
     SCORES,
+    Baseline,
     Moved,
     Proposal,
     Sample,
-    Usual,
     move,
 )
 from jaxekf.engine import PerRun, Plan, map_runs
@@ -47,13 +47,13 @@ class Climb(NamedTuple):
 
 def _next_levels(scores: np.ndarray, levels: np.ndarray, guide: Sequence[int]) -> np.ndarray:
     """Levels of equal rank for the guide's scores, so that a tenth of the runs pass one."""
-    own = scores.reshape(-1, len(levels))[:, guide].T
-    ordered, kept = np.sort(own), own.shape[1] // LENGTH
-    fewest, most = kept // len(guide), kept
+    guide_scores = scores.reshape(-1, len(levels))[:, guide].T
+    ordered, survivors = np.sort(guide_scores), guide_scores.shape[1] // LENGTH
+    fewest, most = survivors // len(guide), survivors
     while fewest < most:
         middle = (fewest + most) // 2
-        passing = (own > ordered[:, -middle - 1, None]).any(0).sum()
-        fewest, most = (fewest, middle) if passing >= kept else (middle + 1, most)
+        passing = (guide_scores > ordered[:, -middle - 1, None]).any(0).sum()
+        fewest, most = (fewest, middle) if passing >= survivors else (middle + 1, most)
     following = np.full_like(levels, np.inf)
     following[list(guide)] = np.maximum(ordered[:, -most - 1], levels[list(guide)])
     return following
@@ -68,20 +68,20 @@ def _pick(xp: ModuleType, _: None, population: list[Sample], places: np.ndarray)
             return xp.stack(links)[places[:, 0], places[:, 1]]
         picked = np.empty((len(places), *links[0].shape[1:]), links[0].dtype)
         for number, link in enumerate(links):  # stacking them would copy ten times as much
-            own = places[:, 0] == number
-            picked[own] = link[places[own, 1]]
+            in_link = places[:, 0] == number
+            picked[in_link] = link[places[in_link, 1]]
         return picked
 
     return jax.tree.map(gather, *population)
 
 
-def _usual_from(pilot: Moved) -> Usual:
+def _baseline_from(pilot: Moved) -> Baseline:
     count, total, squares, variances = jax.device_get(pilot.sums)
     with np.errstate(all="ignore"):
         mean = total / count[:, None]
         variance = squares / count[:, None] - mean**2
         varies = variance > 100 * np.finfo(mean.dtype).eps * mean**2
-        return Usual(
+        return Baseline(
             np.where(varies, mean, 0), np.where(varies, 1 / variance, 0), variances / count
         )
 
@@ -99,17 +99,17 @@ class Ladder:
     tick: Callable[[int], None]
     work: int = 0
     escaped: float = 0.0  # the share of ordinary runs
-    usual: Usual | None = None
+    baseline: Baseline | None = None
 
     def _move(self, old: Sample, levels: np.ndarray, size: Any, kept: int) -> Moved:
         experiment, runs = self.experiment, len(old.scores)
         stream = Stream(*self.rng.integers(2**32, size=(2, runs), dtype=np.uint32))
         proposal = Proposal(PerRun(stream), PerRun(np.full(runs, size, DRAWN_TYPE)), np.int32(kept))
         unknown = np.zeros((2, experiment.steps, experiment.facts.plant_size), experiment.dtype)
-        usual = self.usual or Usual(
+        baseline = self.baseline or Baseline(
             unknown[0], unknown[1], np.ones(experiment.steps, experiment.dtype)
         )
-        arguments = (experiment, self.ever, usual, levels, PerRun(old), proposal)
+        arguments = (experiment, self.ever, baseline, levels, PerRun(old), proposal)
         moved = map_runs(move, *arguments, runs=runs, plan=self.plan, in_place=True)
         if getattr(experiment.plant, "adapts", False) and int(moved.undefined):
             raise TooFewSubsteps
@@ -119,9 +119,9 @@ class Ladder:
 
     def _ordinary(self, runs: int, levels: np.ndarray) -> Moved:
         """Runs whose draws are all fresh."""
-        one = (self.blank, levels, np.asarray(0))
-        nothing = jax.tree.map(lambda part: zeros((runs, *part.shape), part.dtype), one)
-        return self._move(Sample(*nothing), levels, 1, 0)
+        blank_run = (self.blank, levels, np.asarray(0))
+        blanks = jax.tree.map(lambda leaf: zeros((runs, *leaf.shape), leaf.dtype), blank_run)
+        return self._move(Sample(*blanks), levels, 1, 0)
 
     def _breed(
         self, sample: Sample, levels: np.ndarray, size: float, redraws: bool
@@ -149,9 +149,9 @@ class Ladder:
     def _seeds(self, passing: np.ndarray) -> np.ndarray:
         """For each chain, the (link, chain) of a passing run of its replica, all equally often."""
         places = []
-        for replica, own in enumerate(passing.swapaxes(0, 1)):
+        for replica, passes in enumerate(passing.swapaxes(0, 1)):
             # A replica without any has lost its weight, so what it goes on with does not matter.
-            chosen = self.rng.permutation(np.argwhere(own if own.any() else ~own))
+            chosen = self.rng.permutation(np.argwhere(passes if passes.any() else ~passes))
             places.append(np.resize(chosen, (CHAINS, 2)) + np.array([0, replica * CHAINS]))
         return np.concatenate(places)
 
@@ -176,9 +176,12 @@ class Ladder:
     def climb(self, guide: Sequence[int], replicas: int) -> Climb:
         """`guide` lists the scores that the levels follow. A run counts at the last it passes."""
         levels, size = np.full(SCORES, -1, self.experiment.dtype), _FIRST_SIZE
-        if self.usual is None:
+        if self.baseline is None:
             pilot = self._ordinary(replicas * CHAINS, levels)
-            self.usual, self.escaped = _usual_from(pilot), int(pilot.escaped) / (replicas * CHAINS)
+            self.baseline, self.escaped = (
+                _baseline_from(pilot),
+                int(pilot.escaped) / (replicas * CHAINS),
+            )
         population = [self._ordinary(replicas * CHAINS, levels).sample for _ in range(LENGTH)]
         weights = np.full(replicas, 1 / (CHAINS * LENGTH))  # of one run of each
         curves, examples = np.zeros((replicas, len(self.thresholds))), []

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array
 
 from jaxekf.analysis.stability.tails.draws import Draws
 from jaxekf.analysis.stability.tails.moves import error_norm
@@ -62,11 +64,11 @@ class Failure(Tabular):
     def tables(self) -> Sequence[Table]:
         rows = []
         for source, values in self.noise.items():
-            for component, own in enumerate(np.atleast_2d(values).T):
-                if (share := own @ own / self.distance**2) >= _SMALLEST_LISTED:
-                    largest = number(own[np.abs(own).argmax()])
+            for component, draws in enumerate(np.atleast_2d(values).T):
+                if (share := draws @ draws / self.distance**2) >= _SMALLEST_LISTED:
+                    largest = number(draws[np.abs(draws).argmax()])
                     rows.append(
-                        [source, component, f"{share:.0%}", self._when(source, own**2), largest]
+                        [source, component, f"{share:.0%}", self._when(source, draws**2), largest]
                     )
         title = (
             f"The most likely failure of {self._experiment.names[0]}: noise of "
@@ -77,27 +79,29 @@ class Failure(Tabular):
 
 
 def _first_beyond(
-    experiment: Experiment, ever: bool, threshold: Any, draws: Draws, scale: Any
+    experiment: Experiment, ever: bool, threshold: ArrayLike, draws: Draws, scale: Array
 ) -> tuple[Scalar, Count]:
     """With the draws scaled, the first error that counts and exceeds the threshold, and its step.
 
     Both are -1 if there is none before the filter fails or the plant escapes.
     """
 
-    def visit(found: tuple[Scalar, Count], moment: Moment) -> tuple[Any, None]:
+    def visit(crossing: tuple[Scalar, Count], moment: Moment) -> tuple[Any, None]:
         size, step = error_norm(moment), moment.at.number
         counts = moment.record.status.ok & ~moment.escaped & (ever | (step == experiment.steps - 1))
-        fresh = counts & (size > threshold) & (found[1] < 0)
-        return (jnp.where(fresh, size, found[0]), jnp.where(fresh, step, found[1])), None
+        fresh = counts & (size > threshold) & (crossing[1] < 0)
+        return (jnp.where(fresh, size, crossing[0]), jnp.where(fresh, step, crossing[1])), None
 
     scaled = Draws(
         scale * draws.first, lax.map(lambda row: scale * row, draws.steps), draws.sources
     )
-    nothing = (-jnp.ones((), experiment.dtype), jnp.asarray(-1))
-    return watch(plant_with(experiment, scaled), visit, [nothing])[0].last
+    no_crossing = (-jnp.ones((), experiment.dtype), jnp.asarray(-1))
+    return watch(plant_with(experiment, scaled), visit, [no_crossing])[0].last
 
 
-def _slope(experiment: Experiment, ever: bool, threshold: Any, draws: Draws, scale: Any) -> Draws:
+def _slope(
+    experiment: Experiment, ever: bool, threshold: ArrayLike, draws: Draws, scale: Array
+) -> Draws:
     return jax.grad(lambda draws: _first_beyond(experiment, ever, threshold, draws, scale)[0])(
         draws
     )

@@ -34,12 +34,12 @@ class Sample(NamedTuple):
     crossing: Count  # the first step at which a score is above its level
 
 
-class Usual(NamedTuple):
+class Baseline(NamedTuple):
     """The plant's states and the filter's variance in ordinary runs, by step."""
 
-    mean: Any
-    precision: Any
-    variance: Any
+    mean: Array | np.ndarray
+    precision: Array | np.ndarray
+    variance: Array | np.ndarray
 
 
 class Proposal(NamedTuple):
@@ -73,14 +73,14 @@ def _variance(moment: Moment) -> Scalar:
     )
 
 
-def _scores(moment: Moment, usual: Usual, ever: bool) -> Scores:
+def _scores(moment: Moment, baseline: Baseline, ever: bool) -> Scores:
     at, record, experiment = moment.at, moment.record, moment.at.plant.experiment
     size = error_norm(moment)
     surprise = (
         size if record.spread is None else nees(moment.error, record.spread, record.pinned)[0]
     )
-    excursion = ((at.x - usual.mean[at.number]) ** 2 * usual.precision[at.number]).sum()
-    doubt = _variance(moment) / usual.variance[at.number] - _UNUSUAL_VARIANCE
+    excursion = ((at.x - baseline.mean[at.number]) ** 2 * baseline.precision[at.number]).sum()
+    doubt = _variance(moment) / baseline.variance[at.number] - _UNUSUAL_VARIANCE
     counted = size if ever else jnp.where(at.number == experiment.steps - 1, size, 0)
     scores = jnp.stack([counted, surprise, excursion, doubt])
     scores = jnp.where(record.status.ok & (size == size), jnp.where(scores > 0, scores, 0), jnp.inf)
@@ -95,7 +95,7 @@ def _proposed(old: Draws, proposal: Proposal) -> Draws:
     for source in old.sources:
         lag[source.start : source.stop] |= source.purpose == Purpose.PROCESS
 
-    def step(index: Count, row: Any) -> tuple[Count, Any]:
+    def step(index: Count, row: Array) -> tuple[Count, Any]:
         fresh = stream.draw(Purpose.PROCESS, index, width, dtype)
         return index + 1, jnp.where(index + lag <= kept, shrink * row + size * fresh, fresh)
 
@@ -107,7 +107,7 @@ def _proposed(old: Draws, proposal: Proposal) -> Draws:
 def move(
     experiment: Experiment,
     ever: bool,
-    usual: Usual,
+    baseline: Baseline,
     levels: Scores,
     old: Sample,
     proposal: Proposal,
@@ -118,11 +118,11 @@ def move(
 
     def visit(so_far: tuple[Scores, Count, Flag, Flag], moment: Moment) -> tuple[Any, Any]:
         scores, crossing, escaped, undefined = so_far
-        scores = jnp.maximum(scores, _scores(moment, usual, ever))
+        scores = jnp.maximum(scores, _scores(moment, baseline, ever))
         undefined |= moment.escaped & ~escaped & jnp.isnan(moment.at.x).any()
         x, sound = moment.at.x, moment.record.status.ok & ~moment.escaped
-        parts = (jnp.ones((), x.dtype), x, x * x, _variance(moment))
-        sums = [jnp.where(sound, part, 0) for part in parts]
+        terms = (jnp.ones((), x.dtype), x, x * x, _variance(moment))
+        sums = [jnp.where(sound, term, 0) for term in terms]
         return (scores, crossing + ~(scores > levels).any(), moment.escaped, undefined), sums
 
     first = (jnp.zeros_like(levels), jnp.asarray(0), jnp.asarray(False), jnp.asarray(False))
@@ -131,11 +131,11 @@ def move(
     )
     accepted = crossing < experiment.steps
 
-    def choose(new: Any, old: Any) -> Any:
+    def choose(new: Array, old: Array) -> Array:
         return jnp.where(accepted, new, old)
 
     steps = lax.map(lambda rows: choose(*rows), (draws.steps, old.draws.steps))
-    taken = Draws(choose(draws.first, old.draws.first), steps, draws.sources)
-    rest = jax.tree.map(choose, (scores, crossing), (old.scores, old.crossing))
+    next_draws = Draws(choose(draws.first, old.draws.first), steps, draws.sources)
+    outcome = jax.tree.map(choose, (scores, crossing), (old.scores, old.crossing))
     counts = (Summed(flag.astype(np.int32)) for flag in (accepted, escaped, undefined))
-    return Moved(Sample(taken, *rest), *counts, Summed(sums))  # type: ignore[call-arg]
+    return Moved(Sample(next_draws, *outcome), *counts, Summed(sums))  # type: ignore[call-arg]

@@ -94,17 +94,17 @@ class _Evidence:
             while len(self.curves[guide]) < fewest:
                 yield guide, fewest
         while self.estimate(self.leader).value and not self.is_precise:
-            (value, low, _), made = self.estimate(self.leader), len(self.curves[self.leader])
-            if made >= (max(_MOST, 16 / self.precision**2) if low else _MOST_WITHOUT_INTERVAL):
+            (value, low, _), replicas = self.estimate(self.leader), len(self.curves[self.leader])
+            if replicas >= (max(_MOST, 16 / self.precision**2) if low else _MOST_WITHOUT_INTERVAL):
                 return
             needed = (
-                made * (math.log(value / low) / math.log1p(self.precision)) ** 2
+                replicas * (math.log(value / low) / math.log1p(self.precision)) ** 2
                 if low
-                else 2 * made
+                else 2 * replicas
             )
             yield (
                 self.leader,
-                max(size for size in _BATCHES if size <= max(needed - made, _BATCHES[0])),
+                max(size for size in _BATCHES if size <= max(needed - replicas, _BATCHES[0])),
             )
 
 
@@ -116,11 +116,11 @@ def _doubts(
     if np.isnan(value):
         yield f"time ran out before the first replica was complete.{advice}"
     elif not value:
-        known = np.flatnonzero(curve.low > 0)[-1:]
+        last_bounded = np.flatnonzero(curve.low > 0)[-1:]
         yield "no run reached the threshold." + "".join(
             f" The probability is at most that of exceeding {thresholds[i]:.3g}, which is about "
             f"{number(curve.value[i], 2)}."
-            for i in known
+            for i in last_bounded
         )
     elif not low:
         yield f"a few replicas decide the estimate, so it has no interval.{advice}"

@@ -36,10 +36,10 @@ def of_replicas(values: np.ndarray, confidence: float, strict: bool = True) -> E
     reach = np.maximum(
         _WIDENING * reach, -np.log((1 - confidence) / 2) / np.float64(count * CHAINS * LENGTH)
     )
-    known = count / (1 + scatter / count) >= (_FEWEST_EFFECTIVE if strict else 0)
-    known &= np.isfinite(reach)
+    has_interval = count / (1 + scatter / count) >= (_FEWEST_EFFECTIVE if strict else 0)
+    has_interval &= np.isfinite(reach)
     low, high = mean * np.exp(-reach), np.minimum(mean * np.exp(reach), 1)
-    return Estimate(mean, np.where(known, low, 0)[()], np.where(known, high, 1)[()])
+    return Estimate(mean, np.where(has_interval, low, 0)[()], np.where(has_interval, high, 1)[()])
 
 
 @dataclass(frozen=True, repr=False)

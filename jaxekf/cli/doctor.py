@@ -23,12 +23,12 @@ _PACKAGES = ("jax", "jaxlib", "jax-cuda13-plugin", "jax-cuda12-plugin", "llvmlit
 _AGREEMENT = 1e-6
 
 
-def _devices() -> list[Any]:
+def _devices() -> list[jax.Device]:
     """The CPU first, since it gives the reference."""
-    found = [jax.local_devices()[0]]
+    devices = [jax.local_devices()[0]]
     with suppress(RuntimeError):  # JAX may have been told to leave the CPU out
-        found.insert(0, jax.local_devices(backend="cpu")[0])
-    return list(dict.fromkeys(found))
+        devices.insert(0, jax.local_devices(backend="cpu")[0])
+    return list(dict.fromkeys(devices))
 
 
 def _facts() -> Iterator[str]:
@@ -38,7 +38,9 @@ def _facts() -> Iterator[str]:
             versions.append(f"{name} {metadata.version(name)}")
     yield ", ".join(versions)
     yield f"{platform.platform()}, {core_count()} cores, {memory.of_host() / 2**30:.1f} GiB"
-    yield "Devices: " + ", ".join(f"{each} ({each.device_kind})" for each in jax.local_devices())
+    yield "Devices: " + ", ".join(
+        f"{device} ({device.device_kind})" for device in jax.local_devices()
+    )
 
 
 def _trial(system: str, runs: int, plan: Any) -> tuple[str, np.ndarray, float, float]:
@@ -63,7 +65,10 @@ def report(systems: Sequence[str], runs: int) -> bool:
     print("| system | device | backend | first call, s | ns a step | RMSE against vmap |")
     print("|---|---|---|---|---|---|")
     devices, is_healthy = _devices(), True
-    ways = [(devices[0], "vmap"), *((each, plan) for each in devices for plan in ("xla", "auto"))]
+    ways = [
+        (devices[0], "vmap"),
+        *((target, plan) for target in devices for plan in ("xla", "auto")),
+    ]
     for system in systems:
         reference = None
         for device, plan in ways:

@@ -102,17 +102,17 @@ def _write_plots(folder: Path, pictures: Iterable[gallery.Picture]) -> None:
 
 def _checkpoint(out: Path | None, resume: Path | bool | None) -> Path | None:
     """The file that the study keeps as it goes. Nothing that exists is overwritten unasked."""
-    own = out if out is not None and out.suffix not in _EXPORTS else None
-    if resume is True and own is None:
+    archive_path = out if out is not None and out.suffix not in _EXPORTS else None
+    if resume is True and archive_path is None:
         raise ValueError("--resume needs a file, or --out FILE.npz")
     if isinstance(resume, Path) and not resume.is_file():
         raise FileNotFoundError(f"there is no study {resume} to resume")
-    checkpoint = resume if isinstance(resume, Path) else own
+    checkpoint = resume if isinstance(resume, Path) else archive_path
     if out is not None:
         archive.check_writable(out)
         if out.exists() and not (resume and out == checkpoint):
             raise FileExistsError(
-                f"{out} exists. Choose another name{', or pass --resume' if own else ''}."
+                f"{out} exists. Choose another name{', or pass --resume' if archive_path else ''}."
             )
     return checkpoint
 
@@ -122,7 +122,7 @@ def _study(options: argparse.Namespace) -> None:
     checkpoint = _checkpoint(options.out, options.resume)
     _prepare_plots(options.plot)
     resuming = checkpoint is not None and checkpoint.exists()
-    kept = (
+    stored = (
         load(checkpoint).header
         if checkpoint and resuming
         else {"quantiles": options.plot is not None, "keep_runs": False}
@@ -132,8 +132,8 @@ def _study(options: argparse.Namespace) -> None:
         options.filter,
         runs=options.runs,
         seed=options.seed,
-        quantiles=kept["quantiles"],
-        keep_runs=kept["keep_runs"],
+        quantiles=stored["quantiles"],
+        keep_runs=stored["keep_runs"],
         checkpoint=checkpoint,
     )
     print(study)

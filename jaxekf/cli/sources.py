@@ -47,20 +47,20 @@ def find(source: str, steps: int | None) -> Experiment:
     names = _run_file(Path(source))
     if isinstance(experiment := names.get("experiment"), Experiment):
         return experiment.replace(**changes)
-    given: dict = {
+    arguments: dict = {
         name: names[name]
         for name in inspect.signature(Experiment.__init__).parameters
         if name in names and (name not in _FUNCTIONS or _holds_functions(names[name]))
     }
-    given = {"plant": names.get("model"), **given, **changes}
-    if missing := [name for name in ("plant", "prior", "steps") if given.get(name) is None]:
+    arguments = {"plant": names.get("model"), **arguments, **changes}
+    if missing := [name for name in ("plant", "prior", "steps") if arguments.get(name) is None]:
         raise ValueError(
             f"{source} must define experiment = jx.Experiment(...), or else plant (or model), "
             f"prior, steps and optionally filters. It lacks {' and '.join(missing)}."
         )
-    if "filters" not in given:
-        model: Any = names.get("model", given["plant"])
-        given["filters"] = {
+    if "filters" not in arguments:
+        model: Any = names.get("model", arguments["plant"])
+        arguments["filters"] = {
             "EKF": (lambda drawn: EKF(model(drawn))) if callable(model) else EKF(model)
         }
-    return Experiment(**given)
+    return Experiment(**arguments)

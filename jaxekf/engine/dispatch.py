@@ -19,7 +19,7 @@ from jaxekf.engine.codegen import llvm
 from jaxekf.engine.codegen.ir import Unsupported
 from jaxekf.engine.cpu import machine
 from jaxekf.engine.cpu.kernel import Compiler, Kernel
-from jaxekf.engine.cpu.launch import CAN_CALL_BACK, Arrays, Rehearsed, call_back, fill, launch
+from jaxekf.engine.cpu.launch import CAN_CALL_BACK, Arrays, PreparedRun, call_back, fill, launch
 from jaxekf.engine.cuda.tiler import CudaTiler
 from jaxekf.engine.host import memory, waiting
 from jaxekf.engine.host.settings import carried_along
@@ -150,14 +150,14 @@ def execute(*args: Any, program: Program, runs: int | None) -> Sequence[jax.Arra
     return jax.device_put(results, may_alias=True)
 
 
-def rehearsed(program: Program) -> Rehearsed | None:
+def prepared_run(program: Program) -> PreparedRun | None:
     """For a single run by machine code, if it is so small that its arrays can be copied."""
     size = sum(map(memory.size_of, (*program.jaxpr.in_avals, *program.jaxpr.out_avals)))
     if size > _MOST_BYTES_COPIED or program.plan == "vmap" or any(program.summed):
         return None
     kernel = cpu_kernel(program, None) if platform_of(devices()[0]) == "cpu" else None
     if isinstance(kernel, Kernel) and kernel.scratch_bytes <= _MOST_SCRATCH_KEPT:
-        return Rehearsed(kernel, program)
+        return PreparedRun(kernel, program)
     return None
 
 

@@ -60,7 +60,7 @@ class _Traced(NamedTuple):
 class Call(NamedTuple):
     program: Program
     runs: int | None
-    given: list[Any]  # its arguments, as they came
+    arguments: list[Any]  # as they came
     results: Any  # their structure
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxekf.engine import dispatch, explain
-from jaxekf.engine.cpu.launch import Rehearsed
+from jaxekf.engine.cpu.launch import PreparedRun
 from jaxekf.engine.host import settings
 from jaxekf.engine.mapping import Call, recorded
 from jaxekf.engine.rewrites.random import is_key
@@ -44,7 +44,7 @@ class Shortcut(Generic[T]):
 
     def __init__(self, function: Callable[..., T], stands: Callable[[T], Any]) -> None:
         self._function, self._stands = function, stands
-        self._known: dict[Hashable, tuple[Rehearsed, list[int], Any] | None] = {}
+        self._known: dict[Hashable, tuple[PreparedRun, list[int], Any] | None] = {}
 
     def __call__(self, *args: Any) -> T:
         leaves, structure = jax.tree.flatten(args)
@@ -59,21 +59,21 @@ class Shortcut(Generic[T]):
             if len(calls) == 1:
                 if len(self._known) >= _MOST_REMEMBERED:
                     self._known.clear()
-                self._known[key] = _rehearse(calls[0], leaves)
+                self._known[key] = _prepare(calls[0], leaves)
             return result
         if isinstance(known, tuple) and not explain.is_asking():
-            rehearsed, places, results = known
-            found = rehearsed([leaves[place] for place in places])
-            if found is not None and self._stands(results.unflatten(found)):
-                return results.unflatten(dispatch.copied(found))
+            prepared, places, results = known
+            outputs = prepared([leaves[place] for place in places])
+            if outputs is not None and self._stands(results.unflatten(outputs)):
+                return results.unflatten(dispatch.copied(outputs))
         return self._function(*args)
 
 
-def _rehearse(call: Call, leaves: list[Any]) -> tuple[Rehearsed, list[int], Any] | None:
+def _prepare(call: Call, leaves: list[Any]) -> tuple[PreparedRun, list[int], Any] | None:
     places = {id(leaf): place for place, leaf in reversed(list(enumerate(leaves)))}
     is_plain = not any(isinstance(leaf, jax.core.Tracer) or is_key(leaf) for leaf in leaves)
-    if not is_plain or call.runs is not None or not all(id(x) in places for x in call.given):
+    if not is_plain or call.runs is not None or not all(id(x) in places for x in call.arguments):
         return None
-    if (rehearsed := dispatch.rehearsed(call.program)) is None:
+    if (prepared := dispatch.prepared_run(call.program)) is None:
         return None
-    return rehearsed, [places[id(x)] for x in call.given], call.results
+    return prepared, [places[id(x)] for x in call.arguments], call.results

@@ -205,8 +205,8 @@ class Stepper:
         )
         with recorded() as calls:
             results = map_runs(self._function, *apart, runs=None)
-        holds_tracers = not calls or len(calls[-1].given) != len(_signature(apart)[0])
-        if holds_tracers or dispatch.rehearsed(program := calls[-1].program) is None:
+        holds_tracers = not calls or len(calls[-1].arguments) != len(_signature(apart)[0])
+        if holds_tracers or dispatch.prepared_run(program := calls[-1].program) is None:
             return results, None
         kernel = dispatch.cpu_kernel(program, None)
         assert isinstance(kernel, Kernel)

@@ -108,7 +108,7 @@ def launch(
     return [[t[i] for t in tables] if i in program.counted else y for i, y in enumerate(outputs)]
 
 
-class Rehearsed:
+class PreparedRun:
     """`launch` for one run, with all its memory laid out in advance."""
 
     def __init__(self, kernel: Kernel, program: Program) -> None:

@@ -19,10 +19,9 @@ from jaxekf.engine.codegen import llvm
 from jaxekf.engine.codegen.ir import Unsupported
 from jaxekf.engine.cpu import machine
 from jaxekf.engine.cpu.kernel import Compiler, Kernel
-from jaxekf.engine.cpu.launch import CAN_CALL_BACK, Arrays, PreparedRun, call_back, fill, launch
+from jaxekf.engine.cpu.launch import PreparedRun, launch
 from jaxekf.engine.cuda.tiler import CudaTiler
 from jaxekf.engine.host import memory, waiting
-from jaxekf.engine.host.settings import carried_along
 from jaxekf.engine.host.threads import core_count
 from jaxekf.engine.program import Program, needs_plain_vmap
 from jaxekf.engine.xla.tiler import XlaTiler
@@ -34,7 +33,7 @@ T = TypeVar("T")
 _MOST_BYTES_COPIED, _MOST_SCRATCH_KEPT = 2**17, 2**22
 copied = jax.jit(lambda arrays: arrays)
 # Threads, or a callback from XLA, take longer to start than so many operations.
-_BRIEF_OPERATIONS = 10**7
+BRIEF_OPERATIONS = 10**7
 _ROOM_GROWTH = 8
 
 
@@ -68,7 +67,7 @@ def why_vmap(program: Program) -> Unsupported:
     return refusal or _not_here('plan="vmap"')
 
 
-def _why_no_machine_code(program: Program) -> Unsupported | None:
+def why_no_machine_code(program: Program) -> Unsupported | None:
     if program.plan in ("xla", "gpu"):
         return _not_here(f'plan="{program.plan}"')
     if not machine.AVAILABLE:
@@ -78,15 +77,15 @@ def _why_no_machine_code(program: Program) -> Unsupported | None:
     return None
 
 
-def _compiler(program: Program) -> Compiler:
+def compiler_of(program: Program) -> Compiler:
     return program.remember("compiler", partial(Compiler, program))
 
 
 def cpu_kernel(program: Program, runs: int | None) -> Kernel | Unsupported:
     """The machine code, or what stands in its way."""
-    if refusal := _why_no_machine_code(program):
+    if refusal := why_no_machine_code(program):
         return refusal
-    compiler = _compiler(program)
+    compiler = compiler_of(program)
     has_lanes = compiler.lanes_pay(runs or 1)
     return _attempt(program, ("cpu", has_lanes), partial(compiler.kernel, has_lanes))
 
@@ -109,11 +108,11 @@ def gpu_kernel(program: Program, runs: int | None) -> CudaTiler | Unsupported:
     return _attempt(program, ("cuda", has_lanes), partial(CudaTiler.of, program, has_lanes))
 
 
-def _xla(program: Program, platform: str) -> XlaTiler:
+def xla_tiler(program: Program, platform: str) -> XlaTiler:
     return XlaTiler(program, platform == "cpu" and program.plan != "gpu")
 
 
-def _generated(program: Program, runs: int | None, platform: str) -> Any:
+def generated(program: Program, runs: int | None, platform: str) -> Any:
     if platform not in ("cpu", "cuda"):
         return _not_here("this kind of device")
     return (cpu_kernel if platform == "cpu" else gpu_kernel)(program, runs)
@@ -125,13 +124,13 @@ def choice(program: Program, runs: int | None) -> tuple[str, Unsupported | None,
     if program.plan == "vmap":
         return "vmap", why_vmap(program), program.rough_work, 0
     platform = platform_of(devices()[0])
-    code = _generated(program, runs, platform)
+    code = generated(program, runs, platform)
     if isinstance(code, Unsupported):
         has_lanes = (runs or 1) > 1
         return (
             "XLA",
             code,
-            *_xla(program, platform).layout(has_lanes).run_and_shared_work(has_lanes),
+            *xla_tiler(program, platform).layout(has_lanes).run_and_shared_work(has_lanes),
         )
     if isinstance(code, Kernel):
         return "machine code", None, code.work, code.shared_work
@@ -161,7 +160,7 @@ def prepared_run(program: Program) -> PreparedRun | None:
     return None
 
 
-def _plain_vmap(program: Program, runs: int | None, *args: jax.Array) -> list[jax.Array]:
+def plain_vmap(program: Program, runs: int | None, *args: jax.Array) -> list[jax.Array]:
     if runs is None:
         return program(*args)
     axes = [0 if has_runs else None for has_runs in program.per_run]
@@ -170,7 +169,7 @@ def _plain_vmap(program: Program, runs: int | None, *args: jax.Array) -> list[ja
 
 
 def by_vmap(program: Program, runs: int | None, args: Sequence[Any]) -> Sequence[Any]:
-    plain = program.remember(("vmap", runs), lambda: jax.jit(partial(_plain_vmap, program, runs)))
+    plain = program.remember(("vmap", runs), lambda: jax.jit(partial(plain_vmap, program, runs)))
     return plain(*args)
 
 
@@ -181,12 +180,12 @@ def compute(args: Sequence[Any], program: Program, runs: int | None) -> Sequence
     platform = platform_of(local[0])
     if program.plan == "vmap":
         return counted_on_host(program, runs, args, partial(by_vmap, program))
-    code = _generated(program, runs, platform)
+    code = generated(program, runs, platform)
     if not isinstance(code, Kernel):
         args = placement.together(args)
     if isinstance(code, Unsupported):
         explain.warn_if_long(explain.Job(program, runs), code, "XLA")
-        tiler = _xla(program, platform)
+        tiler = xla_tiler(program, platform)
         return counted_on_host(program, runs, args, partial(by_xla, tiler, local=local))
     if program.counted:
         return _with_counts(code, program, runs, args)
@@ -232,13 +231,13 @@ def _on_gpus(
     count = max((len(arg.sharding.device_set) for arg in placed), default=0)
     if runs > count * tiler.most_runs(local[0]):
         return in_chunks(tiler, runs, args, local, 1)
-    on_devices = partial(_across, tiler, count, runs)
+    on_devices = partial(across_devices, tiler, count, runs)
     return tiler.program.remember((tiler, "across", count, runs), lambda: jax.jit(on_devices))(
         *args
     )
 
 
-def _across(tiler: Tiler, device_count: int, runs: int | None, *args: Any) -> Sequence[Any]:
+def across_devices(tiler: Tiler, device_count: int, runs: int | None, *args: Any) -> Sequence[Any]:
     if device_count == 1:
         return tiler.on_one_device(runs, *args)
     # XLA cannot split a kernel or a loop over tiles, and would give every device all the runs.
@@ -250,61 +249,8 @@ def by_xla(tiler: XlaTiler, runs: int | None, args: Sequence[Any], local: list[j
     if (
         runs is None
         or runs == 1
-        or (tiler.for_cpu and runs * tiler.layout().work < _BRIEF_OPERATIONS)
+        or (tiler.for_cpu and runs * tiler.layout().work < BRIEF_OPERATIONS)
     ):
         return at_once(tiler, runs, placement.on_one_device(args))
     threads = max(core_count() // len(local), 1) if tiler.for_cpu else 1
     return in_chunks(tiler, runs, args, local, threads)
-
-
-def under_jit(
-    *args: Any,
-    program: Program,
-    runs: int | None,
-    platform: str,
-    device_count: int,
-    for_export: bool,
-) -> Sequence[Any]:
-    """An export must stand alone, so it holds only XLA's own operations."""
-    if program.real is not None:
-        if platform == "cpu" and not for_export and _can_call_back(program):
-            late = carried_along(partial(_fill_late, program.real, runs))
-            return call_back(late, program, runs, *args)
-        program = program.real()
-    if program.plan == "vmap":
-        return _plain_vmap(program, runs, *args)
-    if not for_export and (platform != "cpu" or _is_worth_calling_back(program, runs or 1)):
-        code = _generated(program, runs, platform)
-        if isinstance(code, Kernel):
-            return call_back(
-                lambda arrays: fill(code, program, runs, *arrays), program, runs, *args
-            )
-        if isinstance(code, CudaTiler):
-            return _across(code, device_count, runs, *args)
-        explain.warn_if_long(explain.Job(program, runs), code, "XLA")
-    return _across(_xla(program, platform), 1 if for_export else device_count, runs, *args)
-
-
-def _fill_late(real: Callable[[], Program], runs: int | None, arrays: Arrays) -> None:
-    """Compile a stand-in's program, now that it turns out to be needed."""
-    program, (args, outputs) = real(), arrays
-    if isinstance(kernel := cpu_kernel(program, runs), Kernel):
-        fill(kernel, program, runs, args, outputs)
-    else:
-        for output, result in zip(outputs, at_once(_xla(program, "cpu"), runs, args), strict=True):
-            output[...] = result
-
-
-def _can_call_back(program: Program) -> bool:
-    """Each of several CPU devices would do all the runs."""
-    is_native = program.plan != "vmap" and not _why_no_machine_code(program)
-    return CAN_CALL_BACK and jax.device_count() == 1 and is_native
-
-
-def _is_worth_calling_back(program: Program, runs: int) -> bool:
-    """XLA starts a brief job sooner."""
-    if not _can_call_back(program):
-        return False
-    if runs * program.rough_work < _BRIEF_OPERATIONS / 4:  # which spares building the graph twice
-        return False
-    return _compiler(program).work(runs) >= _BRIEF_OPERATIONS

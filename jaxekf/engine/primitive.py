@@ -17,7 +17,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxekf.engine.batches.meshes import typed_like, without_mesh
-from jaxekf.engine.dispatch import execute, under_jit
+from jaxekf.engine.dispatch import execute
+from jaxekf.engine.lowering import under_jit
 from jaxekf.engine.program import Program
 
 map_runs_p = Primitive("map_runs")

@@ -139,8 +139,9 @@ void navigation(const double *numbers, int steps, const double *ys, const double
             const Vector<15> shift = form.update(H, r, Vector3d(ys) - x.head<3>());
             x.head<6>() += shift.head<6>();
             x.tail<6>() += shift.tail<6>();
-            attitude = attitude * exponential(shift.segment<3>(6));
-            form.turn(6, right_jacobian(shift.segment<3>(6)));
+            const Quaterniond correction = exponential(shift.segment<3>(6));
+            attitude = attitude * correction;
+            form.turn(6, correction.toRotationMatrix().transpose());  // P keeps the world's axes
         }
         attitude.normalize();
         Vector<16>::Map(out) = x;

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxekf as jx
 from jaxekf.cli.main import main
+from jaxekf.filters.horizon.estimator import MHE
 from tests.export.support import (
     STRICT,
     assert_equals_run,
@@ -113,6 +114,19 @@ def test_a_vague_prior_keeps_its_digits(tmp_path):
     design = np.stack([np.ones(10), np.arange(-9, 1)], 1)
     assert_allclose(got.mean[-1], [21, 2], rtol=1e-12)
     assert_allclose(got.cov[-1], 1e-6 * np.linalg.inv(design.T @ design), rtol=1e-9)
+
+
+def test_a_diffuse_prior(tmp_path):
+    filter, prior = jx.EKF(jx.Model(constant_velocity, first, 0.1, 1)), jx.Gaussian([0, 0], np.inf)
+    assert_equals_run(
+        exported(tmp_path, filter, prior)(YS[:, :1]), jx.run(filter, prior, YS[:, :1])
+    )
+
+
+def test_a_moving_horizon(tmp_path):
+    mhe, ys = MHE(unit(), 3, constraint=jx.Bounds(lower=0)), YS[:, :1] - 1.2
+    in_c = exported(tmp_path, mhe, STANDARD, ys=ys)
+    assert_equals_run(in_c(ys), jx.run(mhe, STANDARD, ys), 1e-6)
 
 
 def test_faults_of_the_model_and_the_clock(tmp_path):

@@ -1,6 +1,7 @@
 """Array shapes. `n` counts states and `m` measurements."""
 
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Real
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
@@ -10,3 +11,8 @@ Mask = Bool[Array, " _"]
 Matrix = Float[Array, "_ _"]
 StateVector = Float[Array, " n"]
 StateMatrix = Float[Array, "n n"]
+# A time of the model: the step's number unless times were given.
+Time = Real[Array, ""]
+
+# A number that a user gave: NumPy's once it is checked, and JAX's while it is traced.
+Setting = Array | np.ndarray

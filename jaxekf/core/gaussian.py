@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxekf.core.aliases import StateMatrix, StateVector
+from jaxekf.core.aliases import Setting, StateMatrix, StateVector
 from jaxekf.core.arguments.arrays import as_floats, is_traced
 from jaxekf.core.covariance import Carried
 from jaxekf.core.spaces import Space
 
 
-def check_covariance(name: str, value: Any, may_be_infinite: bool = False) -> None:
+def check_covariance(name: str, value: Setting, may_be_infinite: bool = False) -> None:
     """Refuse a variance, diagonal or (stack of) matrix that is not symmetric semi-definite."""
     if value.ndim >= 2 and value.shape[-1] != value.shape[-2]:
         raise ValueError(f"{name} must be square; got shape {value.shape}")
@@ -48,7 +48,7 @@ def check_covariance(name: str, value: Any, may_be_infinite: bool = False) -> No
         )
 
 
-def _diagonal(variances: Any, size: int) -> Any:
+def _diagonal(variances: Setting, size: int) -> Any:
     where = jnp.where if isinstance(variances, Array) else np.where
     return where(np.eye(size, dtype=bool), variances, 0)
 
@@ -91,11 +91,11 @@ class Gaussian(eqx.Module):
 
     def for_errors_of(self, dim: int, name: str = "prior") -> "Gaussian":
         """With a covariance of that size. One that was given as a number is cut to it."""
-        n, given = self.mean.shape[-1], self.cov.shape[-1]
-        if given == dim:
+        n, size = self.mean.shape[-1], self.cov.shape[-1]
+        if size == dim:
             return self
-        is_number = (self.cov == _diagonal(self.cov[..., :1, :1], given)).all()
-        if given != n or not (is_traced(is_number) or is_number):
+        is_number = (self.cov == _diagonal(self.cov[..., :1, :1], size)).all()
+        if size != n or not (is_traced(is_number) or is_number):
             hint = ". For a rotation, give the model a space" * (dim == n)
             raise ValueError(
                 f"{name}'s cov has shape {self.cov.shape}; for a mean of shape {self.mean.shape} "
@@ -111,7 +111,7 @@ class Gaussian(eqx.Module):
 
 
 def check_prior(
-    prior: Any, name: str = "prior", one_run: bool = False, may_need_model: bool = False
+    prior: object, name: str = "prior", one_run: bool = False, may_need_model: bool = False
 ) -> None:
     if not isinstance(prior, Gaussian):
         raise TypeError(f"{name} must be a Gaussian(mean, cov); got {type(prior).__name__}")
@@ -135,7 +135,7 @@ class Belief(eqx.Module):
         return self.spread.matrix
 
 
-def moved(space: Space, x: StateVector, shift: StateVector, spread: Carried) -> Belief:
-    """The belief `shift` away from `x`. `spread` is of steps at `x`, and moves along."""
-    spread = spread if space.is_flat else spread.mapped(space.carrier(x, shift))
-    return Belief(space.plus(x, shift), spread)
+def moved(space: Space, x: StateVector, shift: StateVector, P: Carried) -> Belief:
+    """The belief `shift` away from `x`. `P` is of steps at `x`, and moves along."""
+    P = P if space.is_flat else P.mapped(space.carrier(x, shift))
+    return Belief(space.plus(x, shift), P)

@@ -19,24 +19,25 @@ from jaxekf.core.aliases import Flag, Mask, Matrix, StateMatrix, StateVector, Ve
 MOST_UNROLLED = 12
 
 
-def epsilon(like: Any) -> float:
+def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
-def rounding(like: Any) -> float:
-    """The relative size below which a difference holds no digit worth having."""
+def rounding(like: Array) -> float:
+    """The relative size below which a difference holds no digit worth having. 16 is a margin."""
     return 16 * epsilon(like)
 
 
-def most_cancelled(like: Any) -> float:
-    """The share of its terms below which a sum is not trusted.
+def most_cancelled(like: Array) -> float:
+    """τ, the share of its terms below which a sum is not trusted.
 
-    That is 1e-9 in float64, which leaves six digits, and 1e-4 in float32, which leaves three.
+    A sum of that size has a relative error of about ε / τ. The exponent is a choice: τ is 1e-9 in
+    float64, which leaves six digits, and 1e-4 in float32, which leaves three.
     """
     return epsilon(like) ** 0.575
 
 
-def largest_divisor(like: Any) -> float:
+def largest_divisor(like: Array) -> float:
     """The reciprocal of a larger number is subnormal, and so is taken for 0."""
     return float(1 / jnp.finfo(like.dtype).tiny)
 
@@ -54,16 +55,20 @@ def over_rows(
     return lax.scan(body, carry, rows, unroll=count <= most_unrolled, reverse=reverse)
 
 
-def reciprocal(x: Float[Array, "..."], where: Any) -> Float[Array, "..."]:
+def reciprocal(x: Float[Array, "..."], where: Array | bool) -> Float[Array, "..."]:
     """1 / x where `where` holds and 0 elsewhere, with finite derivatives."""
     return jnp.where(where, 1 / jnp.where(where, x, 1), 0)
 
 
-def quotient(top: Float[Array, "..."], x: Float[Array, "..."], where: Any) -> Float[Array, "..."]:
+def quotient(
+    top: Float[Array, "..."], x: Float[Array, "..."], where: Array | bool
+) -> Float[Array, "..."]:
     return top * reciprocal(x, where)
 
 
-def divided(top: Float[Array, "..."], x: Float[Array, "..."], where: Any) -> Float[Array, "..."]:
+def divided(
+    top: Float[Array, "..."], x: Float[Array, "..."], where: Array | bool
+) -> Float[Array, "..."]:
     """A `quotient` that holds past `largest_divisor` too."""
     return (top * 0.25) * jnp.where(where, 4 / jnp.where(where, x, 1), 0)
 
@@ -99,18 +104,24 @@ def among(kept: Mask, matrix: Matrix) -> Matrix:
 def ldl(
     matrix: StateMatrix, most_unrolled: int = MOST_UNROLLED
 ) -> tuple[StateMatrix, StateVector, Flag]:
-    """Unit lower L and d ≥ 0 with L diag(d) Lᵀ = matrix, and whether it is semi-definite."""
+    """Unit lower L and d ≥ 0 with L diag(d) Lᵀ = matrix, and whether it is semi-definite.
+
+    Column by column, dⱼ = Mⱼⱼ, l = M[:, j] / dⱼ and M ← M - dⱼ l lᵀ (Golub and Van Loan, Matrix
+    Computations, chapter 4). A pivot within rounding of 0 becomes 0. The matrix passes if no pivot
+    is below -√ε times its variance, and the column of a dropped pivot has no correlation above
+    ε^¼, as |Mᵢⱼ|² ≤ Mᵢᵢ Mⱼⱼ then demands. √ε is a chosen margin.
+    """
     index, variances = jnp.arange(len(matrix)), diagonal(matrix)
     slack = epsilon(matrix) ** 0.5
 
-    def eliminate(rest: StateMatrix, j: Any) -> tuple[StateMatrix, Any]:
-        column, pivot = jnp.where(index > j, rest[:, j], 0), rest[j, j]
+    def eliminate(remainder: StateMatrix, j: Array) -> tuple[StateMatrix, tuple[Array, ...]]:
+        column, pivot = jnp.where(index > j, remainder[:, j], 0), remainder[j, j]
         kept = ~(pivot <= rounding(matrix) * variances[j])  # NaN is kept, and so passed on
         negligible = jnp.abs(column) <= slack**0.5 * jnp.sqrt(variances) * jnp.sqrt(variances[j])
         valid = (pivot >= -slack * variances[j]) & (kept | negligible.all())
         below = divided(column, pivot, kept)
         unit_column = jnp.where(index == j, 1, below)
-        return rest - jnp.outer(below, column), (
+        return remainder - jnp.outer(below, column), (
             unit_column,
             jnp.where(kept | (pivot == 0), pivot, 0),
             valid,
@@ -123,34 +134,40 @@ def ldl(
 def orthogonalize(
     rows: Matrix, weights: Vector, careful: bool = True
 ) -> tuple[StateMatrix, StateVector]:
-    """`ldl` of rows diag(weights) rowsᵀ by Gram-Schmidt, which never forms that product.
+    """`ldl` of W D Wᵀ, for the `rows` W and D = diag(weights), without forming that product.
+
+    This is the modified weighted Gram-Schmidt method (Thornton, 1976). For each j and all i > j::
+
+        dⱼ = wⱼ D wⱼᵀ,  Lᵢⱼ = wᵢ D wⱼᵀ / dⱼ,  wᵢ ← wᵢ - Lᵢⱼ wⱼ
 
     If `careful`, an entry that cancels becomes 0: beside a huge weight, its rounding error would
     pass for a variance.
     """
     count, divide = len(rows), divided if careful else quotient
 
-    def eliminate(carry: Any, j: Any) -> tuple[Any, Any]:
-        rest, terms = carry
-        index, products = jnp.arange(len(rest)), rest @ (weights * rest[j])
+    def eliminate(carry: Any, j: Array) -> tuple[Any, Any]:
+        remainder, terms = carry
+        index, products = jnp.arange(len(remainder)), remainder @ (weights * remainder[j])
         kept = ~(products[j] <= 0)  # NaN is kept, and so passed on
         below = jnp.where(index > j, divide(products, products[j], kept), 0)
-        taken = jnp.outer(below, rest[j])
+        taken = jnp.outer(below, remainder[j])
         column = jnp.where(index == j, 1, below), jnp.where(products[j] < 0, 0, products[j])
         if not careful:
-            return (rest - taken, None), column
+            return (remainder - taken, None), column
         terms = terms + jnp.abs(taken)
-        return (cleaned(rest - taken, terms), terms), column
+        return (cleaned(remainder - taken, terms), terms), column
 
     # A loop works on all its rows in every pass, so the finished ones are dropped in stages.
     stage = count if count <= 2 * MOST_UNROLLED else -(-count // 3)
     carry, columns, pivots = (rows, jnp.abs(rows) if careful else None), [], []
     for done in range(0, count, stage):
         index = jnp.arange(min(stage, count - done))
-        carry, found = lax.scan(eliminate, carry, index, unroll=count <= MOST_UNROLLED)
-        carry = jax.tree.map(lambda part: part[stage:], carry)
-        columns.append(jnp.pad(found[0], ((0, 0), (done, 0))))
-        pivots.append(found[1])
+        carry, (stage_columns, stage_pivots) = lax.scan(
+            eliminate, carry, index, unroll=count <= MOST_UNROLLED
+        )
+        carry = jax.tree.map(lambda rows_left: rows_left[stage:], carry)
+        columns.append(jnp.pad(stage_columns, ((0, 0), (done, 0))))
+        pivots.append(stage_pivots)
     return jnp.concatenate(columns).T, jnp.concatenate(pivots)
 
 
@@ -159,8 +176,10 @@ def solve_unit_lower(
 ) -> Float[Array, "n ..."]:
     index = jnp.arange(len(lower))
 
-    def substitute(rest: Any, j: Any) -> tuple[Any, None]:
-        return rest - jnp.tensordot(jnp.where(index > j, lower[:, j], 0), rest[j], 0), None
+    def substitute(remainder: Array, j: Array) -> tuple[Array, None]:
+        return remainder - jnp.tensordot(
+            jnp.where(index > j, lower[:, j], 0), remainder[j], 0
+        ), None
 
     return over_rows(substitute, right, index, most_unrolled=most_unrolled)[0]
 

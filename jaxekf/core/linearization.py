@@ -6,13 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxekf.core import linalg
-from jaxekf.core.aliases import Flag, Matrix, StateVector, Vector
+from jaxekf.core.aliases import Flag, Mask, Matrix, StateVector, Vector
 from jaxekf.core.covariance import Covariance, Diagonal, Full, through
 from jaxekf.core.spaces import Space
 from jaxekf.core.spaces.base import FLAT
-from jaxekf.core.status import Fault
+from jaxekf.core.status import Checks
 
 # Up to this many states the engine finds a Jacobian's zeros itself. Above, columns are pushed
 # through the derivative, which costs what the function costs, so a sparse model stays cheap.
@@ -26,7 +27,7 @@ class Pushforward:
     derivative: Callable[[StateVector], Vector]
     columns: int
 
-    def __matmul__(self, right: Any) -> Any:
+    def __matmul__(self, right: Array) -> Array:
         return self.derivative(right) if right.ndim == 1 else jax.vmap(self.derivative, 1, 1)(right)
 
 
@@ -39,7 +40,7 @@ class Linearization:
     operator: Matrix | Pushforward
     noise: Covariance
     scatter: tuple[Covariance, ...] = ()  # what a straight line leaves unexplained
-    checks: tuple[tuple[Flag, Fault], ...] = ()
+    checks: Checks = ()
     may_subtract: bool = False  # whether the scatter can have a negative weight
     # If so, the operator and the noises are of steps at another point, where this takes them.
     carrier: Matrix | None = None
@@ -56,7 +57,7 @@ class Linearization:
 
     def carried(self, carrier: Matrix) -> "Linearization":
         """In steps at the point to which `noise` belongs."""
-        scatter = tuple(through(carrier, part) for part in self.scatter)
+        scatter = tuple(through(carrier, term) for term in self.scatter)
         return replace(self, operator=carrier @ self.jacobian, scatter=scatter, carrier=carrier)
 
     def rows(self, chosen: slice) -> "Linearization":
@@ -70,7 +71,7 @@ class Linearization:
         scatter = tuple(map(cut, self.scatter))
         return replace(self, operator=self.jacobian[chosen], noise=cut(self.noise), scatter=scatter)
 
-    def is_indefinite(self, scale: Vector, kept: Any = None) -> Flag:
+    def is_indefinite(self, scale: Vector, kept: Mask | None = None) -> Flag:
         """Whether the scatter takes more than the noise gives, beside the variances `scale`."""
         if not self.may_subtract:
             return jnp.asarray(False)

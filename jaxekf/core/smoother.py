@@ -37,25 +37,25 @@ class PredictionChange(NamedTuple):
     left: Factored
 
     def undo(self, predicted: Belief) -> Belief:
-        spread = self.left.plus(through(self.gain, predicted.spread))
-        return Belief(self.gain @ predicted.mean, spread)
+        P = self.left.plus(through(self.gain, predicted.spread))
+        return Belief(self.gain @ predicted.mean, P)
 
 
 def tracked_update(
-    spread: Carried, output: Linearization, innovation: Vector, observed: Mask
+    P: Carried, output: Linearization, innovation: Vector, observed: Mask
 ) -> tuple[Update, UpdateChange]:
     """`update` in the factored form, and what it does to the coordinates."""
-    lower, pivots = spread.factors()
+    lower, pivots = P.factors()
     n, identity = len(pivots), jnp.eye(len(pivots), dtype=lower.dtype)
-    both = update(
+    augmented = update(
         Factored(jnp.concatenate([lower, identity]), pivots),
         replace(output, operator=jnp.pad(output.jacobian, ((0, 0), (0, n)))),
         innovation,
         observed,
     )
-    lower, pivots = both.spread.factors()
-    of_state = both._replace(shift=both.shift[:n], spread=Factored(lower[:n], pivots))
-    return of_state, UpdateChange(both.shift[n:], lower[n:])
+    lower, pivots = augmented.spread.factors()
+    of_state = augmented._replace(shift=augmented.shift[:n], spread=Factored(lower[:n], pivots))
+    return of_state, UpdateChange(augmented.shift[n:], lower[n:])
 
 
 def tracked_prediction(
@@ -63,9 +63,11 @@ def tracked_prediction(
 ) -> tuple[Factored, PredictionChange]:
     """A P Aᵀ + Q for P = basis diag(pivots) basisᵀ, and what that does to the coordinates."""
     n, dtype = len(pivots), basis.dtype
-    both = Outer(jnp.concatenate([transition.operator @ basis, jnp.eye(n, dtype=dtype)]), pivots)
+    augmented = Outer(
+        jnp.concatenate([transition.operator @ basis, jnp.eye(n, dtype=dtype)]), pivots
+    )
     noises = (through(jnp.eye(2 * n, n, dtype=dtype), noise) for noise in transition.noises)
-    lower, pivots = Factored.of(combined(both, *noises)).factors()
+    lower, pivots = Factored.of(combined(augmented, *noises)).factors()
     change = PredictionChange(lower[n:, :n], Factored(lower[n:, n:], pivots[n:]))
     return Factored(lower[:n, :n], pivots[:n]), change
 

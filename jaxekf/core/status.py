@@ -44,6 +44,9 @@ class Fault(enum.IntEnum):
         return _MESSAGES[self]
 
 
+# Conditions, each with the fault that it means. The first that holds is reported.
+Checks = tuple[tuple[Flag, Fault], ...]
+
 _MESSAGES = {
     Fault.OK: "ok",
     Fault.NONFINITE_INPUT: (

@@ -1,21 +1,38 @@
-"""The stages that every Gaussian filter is made of."""
+"""The stages that every Gaussian filter is made of.
+
+A step of the extended Kalman filter (Jazwinski, Stochastic Processes and Filtering Theory, 1970)
+goes through these methods, and the other filters override some of them::
+
+    take_in
+        _measure    C = ∂h/∂x,  e = y - h(x̂)            hook before_update
+        _update     x̂ ← x̂ + K e,  P ← P - K S Kᵀ
+        estimate    report x̂ and P                      hook on_estimate
+    move_on
+        _predict    A = ∂f/∂x                           hook before_predict
+                    x̂ ← f(x̂),  P ← A P Aᵀ + Q
+
+`core.update` works out K and S. Health checks change no number here: they are gathered in
+`Step.checks`, and become the run's status at the end of the step.
+"""
 
 from dataclasses import replace
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
-from jaxekf.core.aliases import Flag, Mask, Matrix, Scalar, StateVector, Vector
+from jaxekf.core.aliases import Mask, Matrix, Scalar, StateVector, Time, Vector
 from jaxekf.core.arguments.arrays import one_of
 from jaxekf.core.covariance import (
-    Audited,
-    Brisk,
     Carried,
     Diffuse,
+    ErrorTrackedFull,
     Factored,
+    FastFactored,
+    FastFull,
     Full,
-    Screened,
     finite_part,
 )
 from jaxekf.core.gaussian import Belief, Gaussian, moved
@@ -26,21 +43,14 @@ from jaxekf.core.models.model import BaseModel, check_model
 from jaxekf.core.modules import changed
 from jaxekf.core.spaces import Rotation
 from jaxekf.core.spaces.measured import to_measured
-from jaxekf.core.status import Fault, Status
+from jaxekf.core.status import Checks, Fault, Status
 from jaxekf.filters.estimator import BuiltIn, clock, interval_checks
 from jaxekf.filters.inputs import Inputs
 from jaxekf.filters.record import FilterState, Record
 from jaxekf.transforms.base import Sizes, Step, Transform
 
 Form = Literal["auto", "full", "factored"]
-
-
-def _not_finite(belief: Belief) -> Flag:
-    # A factor's pivots are cheaper than its variances, and go bad with them.
-    spread = finite_part(belief.spread)
-    sizes = spread.pivots if isinstance(spread, Factored) else spread.variances
-    # The factor keeps the sum of a vague prior's variances from overflowing.
-    return ~jnp.isfinite(belief.mean.sum() + sizes @ jnp.full_like(sizes, 2.0**-8))
+TransformStates = list[Any]  # a pytree for each transform, which the stages replace in place
 
 
 class Halfway(NamedTuple):
@@ -49,7 +59,7 @@ class Halfway(NamedTuple):
     status: Status  # from before the step
     measured: Step  # just before the update
     step: Step
-    states: list[Any]  # of the transforms
+    states: TransformStates
 
     def log_likelihood_of(self, components: Mask) -> Scalar:
         """Also of those among them that a transform has rejected."""
@@ -89,25 +99,23 @@ class Filter(BuiltIn):
     def in_factored_form(self) -> Self:
         return changed(self, covariance="factored", screened=False)
 
-    def _form(self, dtype: Any) -> type[Carried]:
+    def _form(self, dtype: np.dtype) -> type[Carried]:
         if self.screened:
             is_full = self.covariance == "full" or (
                 self.covariance == "auto" and dtype != "float32"
             )
-            return Screened if is_full else Brisk
-        return Audited if self.covariance == "full" else Factored
+            return FastFull if is_full else FastFactored
+        return ErrorTrackedFull if self.covariance == "full" else Factored
 
-    def start(self, prior: Gaussian, u: Any, key: Any = None) -> FilterState:
+    def start(self, prior: Gaussian, u: Any, key: Array | None = None) -> FilterState:
         x, model, index = prior.mean, self.model, jnp.asarray(0)
-        form, given = self._form(x.dtype), Full.symmetrised(prior.cov)
-        parts: tuple[Filter | Transform, ...] = (self, *self.transforms)
-        for part in parts:
-            if not part.takes_diffuse:
-                refuse_diffuse(prior, type(part).__name__)
+        form, P0 = self._form(x.dtype), Full.symmetrised(prior.cov)
+        stages: tuple[Filter | Transform, ...] = (self, *self.transforms)
+        for stage in stages:
+            if not stage.takes_diffuse:
+                refuse_diffuse(prior, type(stage).__name__)
         form = Diffuse if prior.is_diffuse else form
-        finite = (
-            Full(among(given.variances != jnp.inf, given.matrix)) if prior.is_diffuse else given
-        )
+        finite = Full(among(P0.variances != jnp.inf, P0.matrix)) if prior.is_diffuse else P0
         valid = finite.is_valid() & model.constant_noises_are_valid(x)
 
         def count_measurements() -> int:
@@ -117,43 +125,45 @@ class Filter(BuiltIn):
         sizes = Sizes(model.dim(x), x.dtype, form, count_measurements)
         states = tuple(transform.init(sizes) for transform in self.transforms)
         status = Status.healthy().after([(~valid, Fault.INVALID_COVARIANCE)], index)
-        return FilterState(Belief(x, form.of(given)), states, index, status)
+        return FilterState(Belief(x, form.of(P0)), states, index, status)
 
     def advance(
-        self, state: FilterState, y: Vector, u: Any, t: Any, dt: Scalar | None, gaps: bool = True
+        self,
+        state: FilterState,
+        y: Vector,
+        u: Any,
+        t: Time | None,
+        dt: Scalar | None,
+        gaps: bool = True,
     ) -> tuple[FilterState, Record]:
         return self.move_on(self.take_in(state, y, u, t, dt, gaps))
 
     def take_in(
-        self, state: FilterState, y: Vector, u: Any, t: Any, dt: Scalar | None, gaps: bool
+        self, state: FilterState, y: Vector, u: Any, t: Time | None, dt: Scalar | None, gaps: bool
     ) -> Halfway:
-        """The first half of a step: the update and the estimate."""
+        """The first half of a step: correct the belief by y, and make the estimate."""
         model, belief, states = self.model, state.belief, list(state.transforms)
         t, dt = clock(model, state.index, t, dt)
         present = model.present(y if gaps else jnp.zeros_like(y))
         inputs = Inputs.of(model, belief.mean, u, t)
         step = Step(model, belief, belief, state.index, u, t, dt, y, present, present)
-        step = step.replace(filled=inputs.filled, gaps=gaps)
-        step = step.fail(jnp.isinf(y).any(), Fault.INFINITE_MEASUREMENT)
-        step = step.fail(_not_finite(belief), Fault.NONFINITE_STATE)
+        step = step.replace(filled=inputs.filled, gaps=gaps, checks=_entry_checks(y, belief))
         measured, step = self._correct(step, states)
-        bad_input = (inputs.spoil(measured.usable) | ~jnp.isfinite(t), Fault.NONFINITE_INPUT)
-        step = step.replace(checks=(bad_input, *step.checks))
-        return Halfway(state.status, measured, step, states)
+        return Halfway(state.status, measured, _check_inputs(step, inputs, measured.usable), states)
 
-    def move_on(self, half: Halfway, belief: Belief | None = None) -> tuple[FilterState, Record]:
+    def move_on(self, updated: Halfway, belief: Belief | None = None) -> tuple[FilterState, Record]:
         """The second half: the prediction, from another belief if one is given."""
-        step = half.step if belief is None else half.step.replace(belief=belief)
-        states = [*half.states]
-        step, predicted = self._predict(half.measured, step, states)
-        status, index = half.status.after(step.checks, step.index), step.index + 1
+        step = updated.step if belief is None else updated.step.replace(belief=belief)
+        states = [*updated.states]
+        step, predicted = self._predict(updated.measured, step, states)
+        status, index = updated.status.after(step.checks, step.index), step.index + 1
         # A fault of the prediction belongs to the step that it predicts.
         ahead = (*interval_checks(step.dt), *step.transition.checks)
         predicted = Belief(self.model.wrap_state(predicted.mean), predicted.spread)
         following = FilterState(predicted, tuple(states), index, status.after(ahead, index))
-        return following, Record(half.measured, step, status, self._gain)
+        return following, Record(updated.measured, step, status, self._gain)
 
-    def _correct(self, step: Step, states: list[Any]) -> tuple[Step, Step]:
+    def _correct(self, step: Step, states: TransformStates) -> tuple[Step, Step]:
         """The step just before its update, and after its estimate."""
         measured = self._measure(step, states)
         return measured, self.estimate(self._update(measured), states)
@@ -161,7 +171,9 @@ class Filter(BuiltIn):
     def _gain(self, record: Record) -> Matrix:
         return record.gain_for(record.innovation_cov)
 
-    def _output_about(self, step: Step, x: StateVector, elapsed: Any = None) -> Linearization:
+    def _output_about(
+        self, step: Step, x: StateVector, elapsed: Scalar | float | None = None
+    ) -> Linearization:
         t = step.t if elapsed is None else step.t + elapsed
         output = self.model.linearize_output(x, step.u, t, step.filled)
         for change in step.noise_changes:
@@ -202,26 +214,24 @@ class Filter(BuiltIn):
 
     def _usable(self, step: Step) -> Mask:
         """The components that are present, and whose variance is not infinite."""
-        if step.belief.spread.screens and not noise.varies(self.model.R):
+        if step.belief.spread.is_fast and not noise.varies(self.model.R):
             return step.present  # it costs nothing to leave this rare case to the alarm
         return step.present & noise.is_finite(step.output.noise)
 
-    def _measure(self, step: Step, states: list[Any]) -> Step:
+    def _with_output(self, step: Step) -> Step:
+        return step.replace(output=self._at_measured(step, self._linearize_output(step)))
+
+    def _measure(self, step: Step, states: TransformStates) -> Step:
         """Linearise h and call the `before_update` hooks."""
-        step = step.replace(output=self._at_measured(step, self._linearize_output(step)))
+        step = self._with_output(step)
         self.model.residual(step.y, step.output.value)  # which names a wrong shape
         usable = self._usable(step)
-        observed = step.observed & usable
-        if not self.model.outputs.is_flat:
-            undefined = self.model.outputs.undefined(step.y) & noise.is_finite(step.output.noise)
-            step = step.fail(undefined.any(), Fault.UNDEFINED_MEASUREMENT)
-        checks = noise.checks(self.model.R, noise.restricted(step.output.noise, observed))
-        step = step.replace(observed=observed, usable=usable, checks=step.checks + checks)
+        step = _check_measurement(step.replace(observed=step.observed & usable, usable=usable))
         for i, transform in enumerate(self.transforms):
             before = step.belief
             states[i], step = transform.before_update(states[i], step)
             if step.belief is not before:
-                step = step.replace(output=self._at_measured(step, self._linearize_output(step)))
+                step = self._with_output(step)
         return step
 
     def _update(self, step: Step) -> Step:
@@ -232,7 +242,7 @@ class Filter(BuiltIn):
         belief = moved(self.model.states, step.belief.mean, update.shift, update.spread)
         return step.replace(belief=belief, checks=step.checks + step.output.checks + update.checks)
 
-    def estimate(self, step: Step, states: list[Any]) -> Step:
+    def estimate(self, step: Step, states: TransformStates) -> Step:
         """Make the belief the estimate, and call the `on_estimate` hooks."""
         belief = Belief(self.model.wrap_state(step.belief.mean), step.belief.spread)
         step = step.replace(belief=belief, estimate=belief)
@@ -240,18 +250,49 @@ class Filter(BuiltIn):
             states[i], step = transform.on_estimate(states[i], step)
         return step.fail(~jnp.isfinite(step.estimate.mean.sum()), Fault.NONFINITE_STATE)
 
-    def _predict(self, measured: Step, step: Step, states: list[Any]) -> tuple[Step, Belief]:
+    def _predict(self, measured: Step, step: Step, states: TransformStates) -> tuple[Step, Belief]:
         if step.transition is None:
             step = step.replace(transition=self._linearize_transition(step))
         for i, transform in enumerate(self.transforms):
             states[i], step = transform.before_predict(states[i], step)
-        space, belief, line = self.model.states, step.belief, step.transition
-        if line.point is belief.mean:
-            return step, Belief(line.value, belief.spread.mapped(line.operator, *line.noises))
-        shift, spread = line.operator @ step.away_from(line.point), belief.spread
-        if not space.is_flat:  # A belongs to the point where it was taken
-            spread = spread.mapped(space.carrier_back(line.point, step.away_from(line.point)))
-        return step, moved(space, line.value, shift, spread.mapped(line.operator, *line.noises))
+        return step, _propagate(step)
+
+
+def _propagate(step: Step) -> Belief:
+    """x̂ ← f(x̄) + A (x̂ - x̄) and P ← A P Aᵀ + Q, where f was linearised at x̄."""
+    space, f, P = step.model.states, step.transition, step.belief.spread
+    A, Q = f.operator, f.noises
+    if f.point is step.belief.mean:
+        return Belief(f.value, P.mapped(A, *Q))
+    shift = A @ step.away_from(f.point)
+    if not space.is_flat:  # A belongs to the point where it was taken
+        P = P.mapped(space.carrier_back(f.point, step.away_from(f.point)))
+    return moved(space, f.value, shift, P.mapped(A, *Q))
+
+
+def _entry_checks(y: Vector, belief: Belief) -> Checks:
+    infinite_y = jnp.isinf(y).any()
+    # A factor's pivots are cheaper than its variances, and go bad with them.
+    P = finite_part(belief.spread)
+    sizes = P.pivots if isinstance(P, Factored) else P.variances
+    # The factor keeps the sum of a vague prior's variances from overflowing.
+    broken = ~jnp.isfinite(belief.mean.sum() + sizes @ jnp.full_like(sizes, 2.0**-8))
+    return (infinite_y, Fault.INFINITE_MEASUREMENT), (broken, Fault.NONFINITE_STATE)
+
+
+def _check_inputs(step: Step, inputs: Inputs, usable: Mask) -> Step:
+    """A bad input is named first, since it causes the other faults."""
+    failed = inputs.spoil(usable) | ~jnp.isfinite(step.t)
+    return step.replace(checks=((failed, Fault.NONFINITE_INPUT), *step.checks))
+
+
+def _check_measurement(step: Step) -> Step:
+    model, R = step.model, step.output.noise
+    if not model.outputs.is_flat:
+        undefined = model.outputs.undefined(step.y) & noise.is_finite(R)
+        step = step.fail(undefined.any(), Fault.UNDEFINED_MEASUREMENT)
+    checks = noise.checks(model.R, noise.restricted(R, step.observed))
+    return step.replace(checks=step.checks + checks)
 
 
 def refuse_diffuse(prior: Gaussian, name: str) -> None:
@@ -262,6 +303,6 @@ def refuse_diffuse(prior: Gaussian, name: str) -> None:
         )
 
 
-def check_filter(filter: Any, name: str = "filter") -> None:
+def check_filter(filter: object, name: str = "filter") -> None:
     if not isinstance(filter, Filter):
         raise TypeError(f"{name} must be a filter, such as EKF or UKF; got {type(filter).__name__}")

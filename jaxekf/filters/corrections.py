@@ -35,17 +35,17 @@ REASONS = {
 def corrections(estimator: Estimator, prior: Gaussian, times: Any = None) -> tuple[str, ...]:
     """The names of the `REASONS` that apply. Where a function would decide, they are taken to."""
 
-    def is_built_in(part: Any) -> bool:
-        return isinstance(part, BuiltIn)
+    def is_built_in(node: Any) -> bool:
+        return isinstance(node, BuiltIn)
 
     names: set[str] = set()
-    for part in jax.tree.leaves(estimator, is_built_in):  # one's own may hold a filter
-        if isinstance(part, Filter):
-            names.update(_of_filter(part, is_mode=False))
-        elif isinstance(part, IMM):
-            names.update(_of_imm(part, times))
-        elif isinstance(part, ParticleFilter):
-            names.update(_of_particles(part, prior))
+    for node in jax.tree.leaves(estimator, is_built_in):  # one's own may hold a filter
+        if isinstance(node, Filter):
+            names.update(_of_filter(node, is_mode=False))
+        elif isinstance(node, IMM):
+            names.update(_of_imm(node, times))
+        elif isinstance(node, ParticleFilter):
+            names.update(_of_particles(node, prior))
     return tuple(name for name in REASONS if name in names)
 
 

@@ -11,8 +11,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
+from jaxtyping import Array
 
-from jaxekf.core.aliases import Flag, Scalar, Vector
+from jaxekf.core.aliases import Flag, Scalar, Time, Vector
 from jaxekf.core.arguments.arrays import (
     as_array,
     as_floats,
@@ -29,7 +31,7 @@ from jaxekf.core.models.model import BaseModel
 from jaxekf.core.models.stationary import Stationary
 from jaxekf.core.modules import changed
 from jaxekf.core.spaces.base import FLAT, Space
-from jaxekf.core.status import Fault, Status
+from jaxekf.core.status import Checks, Fault, Status
 from jaxekf.core.tracing.functions import explained
 from jaxekf.core.tracing.gradients import constant_unless
 from jaxekf.engine.stepper import Stepper
@@ -43,13 +45,15 @@ _WRONG_INTERVAL = Fault.WRONG_INTERVAL.value
 def as_inputs(name: str, inputs: Any) -> Any:
     """Inputs as arrays: one, or a dictionary or named tuple of them."""
 
-    def is_array(part: Any) -> bool:
-        return type(part) in (list, tuple)
+    def is_array(node: object) -> bool:
+        return type(node) in (list, tuple)
 
-    return jax.tree.map(lambda part: as_array(name, part), inputs, is_leaf=is_array)
+    return jax.tree.map(lambda node: as_array(name, node), inputs, is_leaf=is_array)
 
 
-def clock(model: BaseModel | None, index: Any, t: Any, dt: Any) -> tuple[Any, Any]:
+def clock(
+    model: BaseModel | None, index: Array, t: Time | None, dt: Scalar | None
+) -> tuple[Any, Any]:
     """The time of a step and, in continuous time, the interval to the next."""
     if not isinstance(model, ContinuousModel):
         return index if t is None else t, None
@@ -59,7 +63,7 @@ def clock(model: BaseModel | None, index: Any, t: Any, dt: Any) -> tuple[Any, An
     return index.astype(dt.dtype) * dt if t is None else t, dt
 
 
-def interval_checks(dt: Any) -> tuple[tuple[Flag, Fault], ...]:
+def interval_checks(dt: Scalar | None) -> Checks:
     if dt is None:
         return ()
     return (dt < 0, Fault.DECREASING_TIME), (jnp.isnan(dt), Fault.NONFINITE_INPUT)
@@ -122,11 +126,11 @@ class Estimator(eqx.Module):
         Only the shapes of the state `x` and of one step's input are read.
         """
 
-        def size(part: Any) -> Any:
-            return part.sized(x, u, t) if _is_model(part) else part
+        def size(node: Any) -> Any:
+            return node.sized(x, u, t) if _is_model(node) else node
 
-        parts = jax.tree.leaves(self, is_leaf=_is_model)
-        if not any(_is_model(part) and part.sensors for part in parts):
+        nodes = jax.tree.leaves(self, is_leaf=_is_model)
+        if not any(_is_model(node) and node.sensors for node in nodes):
             return self
         return jax.tree.map(size, self, is_leaf=_is_model)
 
@@ -134,29 +138,29 @@ class Estimator(eqx.Module):
         """A faster version, or itself. Its runs that end in `PRECISION_LOST` must be made again."""
         return self
 
-    def start(self, prior: Gaussian, u: Any, key: Any = None) -> Any:
+    def start(self, prior: Gaussian, u: Any, key: Array | None = None) -> Any:
         """`init`, for arguments that are already cast. `key` is two words that name the run."""
         name, keywords = f"{type(self).__name__}.init", {}
         if self.draws_noise:
             keywords["key"] = as_key(key)
-        own = explained(name, lambda: self.init(prior, **keywords))
+        user_state = explained(name, lambda: self.init(prior, **keywords))
         # A state that starts as Python's numbers must keep its type from step to step.
-        own = jax.tree.map(lambda leaf: jnp.asarray(leaf), own)
-        return own, jnp.asarray(0), Status.healthy(), jnp.zeros_like(prior.mean)
+        user_state = jax.tree.map(lambda leaf: jnp.asarray(leaf), user_state)
+        return user_state, jnp.asarray(0), Status.healthy(), jnp.zeros_like(prior.mean)
 
     def advance(
-        self, state: Any, y: Vector, u: Any, t: Any, dt: Scalar | None, gaps: bool = True
+        self, state: Any, y: Vector, u: Any, t: Time | None, dt: Scalar | None, gaps: bool = True
     ) -> tuple[Any, Report]:
         """`step`, for arguments that are already cast, with a report that is read on demand."""
-        (own, index, status, like), name = state, f"{type(self).__name__}.step"
+        (user_state, index, status, like), name = state, f"{type(self).__name__}.step"
         t, interval = clock(model_of(self), index, t, dt)
         keywords = {}
         if "dt" in inspect.signature(self.step).parameters:
             keywords["dt"] = dt if interval is None else interval
-        returned = explained(name, lambda: self.step(own, y, u, t, **keywords), u is None)
+        returned = explained(name, lambda: self.step(user_state, y, u, t, **keywords), u is None)
         if not isinstance(returned, tuple) or len(returned) != 2:
             raise TypeError(f"{name} must return two things: the next state and the estimate")
-        following = _like(name, returned[0], own)
+        following = _like(name, returned[0], user_state)
         model = model_of(self)
         fields = _as_fields(
             name, returned[1], like, len(like) if model is None else model.dim(like)
@@ -169,16 +173,16 @@ class Estimator(eqx.Module):
             (~jnp.isfinite(jnp.concatenate(numbers)).all(), Fault.NONFINITE_STATE),
         ]
         status = status.after(checks, index)
-        spread = None if cov is None else Full.symmetrised(cov)
-        return (following, index + 1, status, like), Summary.of(status, spread, fields)
+        P = None if cov is None else Full.symmetrised(cov)
+        return (following, index + 1, status, like), Summary.of(status, P, fields)
 
 
 def model_of(estimator: Estimator) -> BaseModel | None:
     return estimator.model if isinstance(estimator.model, BaseModel) else None
 
 
-def _is_model(part: Any) -> bool:
-    return isinstance(part, BaseModel)
+def _is_model(node: object) -> bool:
+    return isinstance(node, BaseModel)
 
 
 def only_model(estimator: Estimator) -> BaseModel:
@@ -204,7 +208,7 @@ def checked_prior(estimator: Estimator, prior: Gaussian, name: str = "prior") ->
     return model.checked_prior(prior, name)
 
 
-def as_key(words: Any) -> Any:
+def as_key(words: ArrayLike | None) -> Array:
     data = jnp.zeros(2, "uint32") if words is None else jnp.asarray(words, "uint32")
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
@@ -214,7 +218,7 @@ def _like(name: str, state: Any, before: Any) -> Any:
     if jax.tree.flatten(shapes[0]) != jax.tree.flatten(shapes[1]):
         raise ValueError(f"{name} returned a state of shapes {shapes[0]}, but got {shapes[1]}")
 
-    def retyped(new: Any, old: Any) -> Any:
+    def retyped(new: Array, old: Array) -> Array:
         floats = all(jnp.issubdtype(jnp.result_type(v), jnp.floating) for v in (new, old))
         return jnp.asarray(new, old.dtype) if floats and not old.weak_type else new
 
@@ -246,8 +250,8 @@ def _as_fields(name: str, estimate: Any, like: Vector, dim: int) -> dict[str, An
         )
     if "cov" in fields:
         try:
-            given = Gaussian(fields["mean"], fields["cov"]).for_errors_of(dim, "the estimate")
-            fields["cov"] = given.cov.astype(like.dtype)
+            gaussian = Gaussian(fields["mean"], fields["cov"]).for_errors_of(dim, "the estimate")
+            fields["cov"] = gaussian.cov.astype(like.dtype)
         except ValueError as error:
             raise ValueError(f"{name} returned a wrong covariance: {error}") from None
     return fields
@@ -307,7 +311,7 @@ class BuiltIn(Estimator):
         return following, info
 
 
-def check_estimator(estimator: Any, name: str = "filter") -> None:
+def check_estimator(estimator: object, name: str = "filter") -> None:
     if not isinstance(estimator, Estimator):
         raise TypeError(
             f"{name} must be a filter, such as EKF(model), or an Estimator; got "
@@ -349,11 +353,11 @@ def _refuse_time(state: Any, t: Any) -> NoReturn:
     )
 
 
-def _is_off_schedule(state: Any, t: Any) -> Flag:
+def _is_off_schedule(state: Any, t: Time) -> Flag:
     return jnp.abs(t.astype(state.dtype) - state.due[0]) > state.due[1]
 
 
-def _next_due(state: Any, t: Any, dt: Scalar) -> Vector:
+def _next_due(state: Any, t: Time | None, dt: Scalar) -> Vector:
     now = jnp.nan_to_num(state.due[0]) if t is None else t.astype(dt.dtype)
     return jnp.stack([now + dt, _SLACK * dt + 4 * jnp.finfo(dt.dtype).eps * (jnp.abs(now) + dt)])
 

@@ -1,7 +1,7 @@
 """The extended Kalman filter, in its two usual forms."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import lax
 from jaxekf.core.aliases import Matrix, StateVector
 from jaxekf.core.arguments.arrays import as_count
 from jaxekf.core.models.model import BaseModel
-from jaxekf.filters.base import Filter, Form
+from jaxekf.filters.base import Filter, Form, TransformStates
 from jaxekf.filters.record import Record
 from jaxekf.transforms.base import Step, Transform
 
@@ -49,6 +49,10 @@ class EKF(Filter):
         self.iterations = as_count("iterations", iterations)
 
     def _iterate(self, step: Step) -> Step:
+        """The iterated update, which is Gauss-Newton's method (Bell and Cathey, 1993).
+
+        xᵢ₊₁ = x̂ + Kᵢ (y - h(xᵢ) - Cᵢ (x̂ - xᵢ)), from x₀ = x̂, with Cᵢ and Kᵢ taken at xᵢ.
+        """
         space, mean = self.model.states, step.belief.mean
 
         def about(shift: StateVector) -> Step:
@@ -69,7 +73,7 @@ class EKF(Filter):
         still = jnp.zeros_like(step.belief.spread.variances)
         return about(lax.scan(gauss_newton, still, length=self.iterations - 1)[0])
 
-    def _measure(self, step: Step, states: list[Any]) -> Step:
+    def _measure(self, step: Step, states: TransformStates) -> Step:
         measured = super()._measure(step, states)
         return measured if self.iterations == 1 else self._iterate(measured)
 
@@ -81,6 +85,8 @@ class OneStepEKF(Filter):
 
     A and C are both taken at x̂. Constraints act on x̂ before that. It takes the transforms and
     `covariance` of `EKF`.
+
+    See Reif, Günther, Yaz and Unbehauen (1999).
     """
 
     predicts: ClassVar[bool] = True
@@ -89,7 +95,7 @@ class OneStepEKF(Filter):
     def __init__(self, model: BaseModel, *transforms: Transform, covariance: Form = "auto") -> None:
         super().__init__(model, *transforms, covariance=covariance)
 
-    def _correct(self, step: Step, states: list[Any]) -> tuple[Step, Step]:
+    def _correct(self, step: Step, states: TransformStates) -> tuple[Step, Step]:
         measured = self._measure(self.estimate(step, states), states)
         transition = self._linearize_transition(measured)
         return measured, self._update(measured).replace(transition=transition)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxekf.core.aliases import Flag, Mask, StateVector, Vector
 from jaxekf.core.models.model import BaseModel
@@ -12,7 +13,7 @@ from jaxekf.core.tracing.jaxprs import opened
 from jaxekf.engine.graph.reads import entries_read
 
 
-def _is_float(leaf: Any) -> bool:
+def _is_float(leaf: Array) -> bool:
     return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
 
 
@@ -40,7 +41,7 @@ class Inputs(NamedTuple):
                 ],
             )
 
-        def uses(entries: Vector) -> list[Any]:
+        def uses(entries: Vector) -> list[Vector]:
             u = with_entries(entries)
             y = model.output(x, u, t)
             R, Q = model.measurement_noise(x, u, t, y), model.process_noise(x, u, t)

@@ -2,21 +2,22 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxekf.core import linalg
-from jaxekf.core.aliases import Matrix, Scalar, StateVector
+from jaxekf.core.aliases import Matrix, Scalar, Setting, StateVector
 from jaxekf.core.covariance import multiplied
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.linearization import Linearization, value_and_jacobian
 from jaxekf.core.models import integration, noise
 from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.core.status import Fault
-from jaxekf.filters.base import Filter, Form
+from jaxekf.core.update import Update
+from jaxekf.filters.base import Filter, Form, TransformStates
 from jaxekf.filters.record import Record
 from jaxekf.transforms.base import Step, Transform
 
@@ -31,6 +32,8 @@ class KalmanBucy(Filter):
     of second order, and keeps P positive definite at any step size. The innovation, NIS and
     likelihood are those of `ys[k]` as one sample of covariance R / dt. Constraints act at each
     of the times. Fading is refused.
+
+    The filter is Kalman and Bucy's (1961), and the splitting is Strang's (1968).
     """
 
     model: ContinuousModel
@@ -58,7 +61,9 @@ class KalmanBucy(Filter):
                     "single samples to weigh. Use EKF on this model, with R / dt."
                 )
 
-    def _sampled(self, step: Step, x: StateVector, elapsed: Any, span: Scalar) -> Linearization:
+    def _sampled(
+        self, step: Step, x: StateVector, elapsed: Scalar | float, span: Scalar
+    ) -> Linearization:
         """h at `x`, with the noise of an average over `span`."""
         output = self._output_about(step, x, elapsed)
         return replace(output, noise=multiplied(output.noise, linalg.reciprocal(span, span > 0)))
@@ -70,7 +75,7 @@ class KalmanBucy(Filter):
     def _absorb(self, step: Step, belief: Belief, elapsed: Scalar, span: Scalar) -> Belief:
         """The measuring part over `span`, with h linearised halfway along it."""
 
-        def update_about(x: StateVector) -> Any:
+        def update_about(x: StateVector) -> Update:
             output = self._sampled(step, x, elapsed, span)
             observed = step.observed & noise.is_finite(output.noise) & (span > 0)
             return step.replace(belief=belief, output=output, observed=observed).update
@@ -79,11 +84,11 @@ class KalmanBucy(Filter):
         return Belief(belief.mean + update.shift, update.spread)
 
     def _advance(
-        self, step: Step, belief: Belief, begin: Any, span: Scalar, substeps: int
+        self, step: Step, belief: Belief, begin: Scalar, span: Scalar, substeps: int
     ) -> Belief:
         (drift, density), width = self.model.from_time(step.filled, step.t), span / substeps
 
-        def substep(belief: Belief, item: Any) -> tuple[Belief, None]:
+        def substep(belief: Belief, item: Setting) -> tuple[Belief, None]:
             start, x = begin + item[0] * width, belief.mean
             moved, A = value_and_jacobian(
                 lambda x: integration.runge_kutta(drift, x, start, width), x
@@ -98,13 +103,13 @@ class KalmanBucy(Filter):
         items = np.stack([np.arange(substeps), [*[1] * (substeps - 1), 0.5]], 1).astype(width.dtype)
         return lax.scan(substep, self._absorb(step, belief, begin, width / 2), items)[0]
 
-    def _correct(self, step: Step, states: list[Any]) -> tuple[Step, Step]:
+    def _correct(self, step: Step, states: TransformStates) -> tuple[Step, Step]:
         assert step.dt is not None
         step = self.estimate(step.replace(observed=step.observed & (step.dt > 0)), states)
         measured = self._measure(step, states)
         return measured, self._update(measured)
 
-    def _predict(self, measured: Step, step: Step, states: list[Any]) -> tuple[Step, Belief]:
+    def _predict(self, measured: Step, step: Step, states: TransformStates) -> tuple[Step, Belief]:
         model, u = self.model, step.filled
         predicted, accurate, _ = model.control._replace(order=2).integrate(
             partial(self._advance, measured),

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxekf.core.aliases import Count, Matrix, Scalar, StateMatrix, StateVector, Vector
@@ -38,7 +39,7 @@ class FilterState(State):
     status: Status
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.belief.mean.dtype
 
     @property
@@ -124,8 +125,10 @@ class Summary(Report):
 
     @classmethod
     def of(cls, status: Status, spread: Carried | None, fields: Mapping[str, Any]) -> "Summary":
-        known = {name: value for name, value in fields.items() if name in QUANTITIES}
-        return cls(status, spread, known, {n: v for n, v in fields.items() if n not in known})
+        quantities = {name: value for name, value in fields.items() if name in QUANTITIES}
+        return cls(
+            status, spread, quantities, {n: v for n, v in fields.items() if n not in quantities}
+        )
 
     def __getattr__(self, name: str) -> Any:
         if name not in QUANTITIES:

@@ -70,8 +70,8 @@ class SigmaPoints(NamedTuple):
         is_angle = np.isin(np.arange(dim), np.mod(self.space.angle_indices, dim))
         by_angles = jnp.where(is_angle, self.offsets, 0) @ jacobian.T
         near, far = near - by_angles, far - by_angles
-        rest = jnp.where(near * far > 0, jnp.where(jnp.abs(near) < jnp.abs(far), near, far), 0)
-        surprise = lax.stop_gradient(steps - by_angles - rest)
+        by_others = jnp.where(near * far > 0, jnp.where(jnp.abs(near) < jnp.abs(far), near, far), 0)
+        surprise = lax.stop_gradient(steps - by_angles - by_others)
         return values[0], steps + (target.tidy(surprise) - surprise)
 
 

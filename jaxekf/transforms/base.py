@@ -7,14 +7,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
-from jaxekf.core.aliases import Count, Flag, Mask, Matrix, Scalar, StateVector, Vector
+from jaxekf.core.aliases import Count, Flag, Mask, Matrix, Scalar, StateVector, Time, Vector
 from jaxekf.core.covariance import Carried, Covariance, Diffuse, Full
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.linearization import Linearization
 from jaxekf.core.models import noise
 from jaxekf.core.models.model import BaseModel
-from jaxekf.core.status import Fault
+from jaxekf.core.status import Checks, Fault
 from jaxekf.core.update import Update, total_noise, update
 
 
@@ -46,7 +47,7 @@ class Step:
     estimate: Belief
     index: Count
     u: Any
-    t: Any
+    t: Time
     dt: Scalar | None
     y: Vector
     present: Mask
@@ -59,7 +60,7 @@ class Step:
     usable: Mask = field(default=None)  # type: ignore[assignment]  # present, with finite variance
     noise_changes: tuple[Callable[[Covariance], Covariance], ...] = ()  # by transforms, in turn
     expected_noise: Covariance | None = None  # R before a robust update fitted it to this y
-    checks: tuple[tuple[Flag, Fault], ...] = ()
+    checks: Checks = ()
     extras: Mapping[str, Any] = field(default_factory=dict)
 
     def replace(self, **changes: Any) -> Self:
@@ -142,7 +143,7 @@ class Sizes:
     """For `Transform.init`: `n` states, `m` measurements, the `dtype` and the covariance `form`."""
 
     n: int
-    dtype: Any
+    dtype: np.dtype
     form: type[Carried]
     _count_measurements: Callable[[], int]
 

@@ -1,11 +1,11 @@
 """Reject outliers."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
 from jaxekf.core import chi_square
-from jaxekf.core.aliases import Flag
+from jaxekf.core.aliases import Flag, Setting
 from jaxekf.core.arguments.arrays import as_probability
 from jaxekf.core.update import Update
 from jaxekf.transforms.base import Step, Transform
@@ -19,10 +19,12 @@ class Gate(Transform):
     the gate before a fading rule or an `AdaptiveNoise` that should not see it. Offers `"rejected"`
     to `save`, and `"NAME.rejected"` for each sensor.
 
+    The test is eᵀ S⁻¹ e > χ²(dof), the validation gate of Bar-Shalom and Fortmann (1988).
+
     >>> gate = Gate(0.999)
     """
 
-    probability: Any
+    probability: Setting
     takes_diffuse: ClassVar[bool] = True
 
     def __init__(self, probability: float) -> None:

@@ -139,7 +139,7 @@ def seconds_between(start: np.ndarray, dates: np.ndarray) -> np.ndarray:
     wrapped = (dates != start) & ((dates > start) != (seconds > 0))
     if not (wrapped & ~np.isnan(seconds)).any():
         return seconds
-    ends = [part.astype("datetime64[s]") for part in (dates, start)]
+    ends = [moments.astype("datetime64[s]") for moments in (dates, start)]
     fractions = ((dates - ends[0]) - (start - ends[1])) / _SECOND
     return np.where(wrapped, (ends[0] - ends[1]) / _SECOND + fractions, seconds)
 

@@ -4,7 +4,7 @@ Transforms use only what every `Carried` form offers, so each transform serves a
 """
 
 from jaxekf.core.covariance.diffuse import Diffuse, finite_part
-from jaxekf.core.covariance.factored import Brisk, Factored
+from jaxekf.core.covariance.factored import Factored, FastFactored
 from jaxekf.core.covariance.forms import (
     Carried,
     Covariance,
@@ -15,19 +15,19 @@ from jaxekf.core.covariance.forms import (
     multiplied,
     through,
 )
-from jaxekf.core.covariance.watched import Audited, Screened
+from jaxekf.core.covariance.rounding import ErrorTrackedFull, FastFull
 
 __all__ = [
-    "Audited",
-    "Brisk",
     "Carried",
     "Covariance",
     "Diagonal",
     "Diffuse",
+    "ErrorTrackedFull",
     "Factored",
+    "FastFactored",
+    "FastFull",
     "Full",
     "Outer",
-    "Screened",
     "combined",
     "finite_part",
     "multiplied",

@@ -1,32 +1,33 @@
 """A covariance that is infinite in some directions."""
 
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Matrix, Scalar, StateMatrix, StateVector
 from jaxekf.core.covariance.factored import Factored
-from jaxekf.core.covariance.forms import Carried, Covariance, Full, Observation, Outer
+from jaxekf.core.covariance.forms import Carried, Covariance, Full, LinearMap, Outer, ScalarUpdate
 
 
-def _product(left: Any, right: Any) -> Any:
+def _product(left: Array, right: Array) -> Array:
     """With 0 for what cancels, since beside infinity a rounding error would pass for a slope."""
     product, terms = left @ right, jnp.abs(left) @ jnp.abs(right)
     return jnp.where(jnp.abs(product) < linalg.epsilon(product) ** 0.7 * terms, 0, product)
 
 
 class Diffuse(Carried):
-    """P = `known` + κ B Bᵀ in the limit κ → ∞, where B is `directions`.
+    """P = `finite` + κ B Bᵀ in the limit κ → ∞, where B is `directions`.
 
     A measurement c·x with the noise r that sees one of them is spent on it, as in Koopman and
-    Durbin (2000). With s = c B, the gain is K = B sᵀ / s sᵀ, `known` becomes
-    (I - K c) known (I - K c)ᵀ + K r Kᵀ, and B loses the direction B sᵀ.
+    Durbin (2000). With s = c B, the gain is K = B sᵀ / s sᵀ, `finite` becomes
+    (I - K c) finite (I - K c)ᵀ + K r Kᵀ, and B loses the direction B sᵀ.
     """
 
-    known: Factored
+    finite: Factored
     directions: Matrix
 
     @classmethod
@@ -34,8 +35,12 @@ class Diffuse(Carried):
         """A state with an infinite variance is unknown, whatever its covariances say."""
         matrix = covariance.matrix
         unknown = linalg.diagonal(matrix) == jnp.inf
-        known = Full(jnp.where(unknown[:, None] | unknown[None, :], 0, matrix))
-        return cls(Factored.of(known), jnp.diag(unknown.astype(matrix.dtype)))
+        finite = Full(jnp.where(unknown[:, None] | unknown[None, :], 0, matrix))
+        return cls(Factored.of(finite), jnp.diag(unknown.astype(matrix.dtype)))
+
+    @property
+    def known(self) -> Factored:
+        return self.finite
 
     @property
     def is_infinite(self) -> Flag:
@@ -46,11 +51,11 @@ class Diffuse(Carried):
         largest = jnp.abs(self.directions).max(1, keepdims=True)
         rows = jax.lax.stop_gradient(linalg.quotient(self.directions, largest, largest > 0))
         signs = _product(rows, rows.T)
-        return jnp.where(signs > 0, jnp.inf, jnp.where(signs < 0, -jnp.inf, self.known.matrix))
+        return jnp.where(signs > 0, jnp.inf, jnp.where(signs < 0, -jnp.inf, self.finite.matrix))
 
     @property
     def variances(self) -> StateVector:
-        return jnp.where((self.directions != 0).any(1), jnp.inf, self.known.variances)
+        return jnp.where((self.directions != 0).any(1), jnp.inf, self.finite.variances)
 
     def factors(self) -> NoReturn:
         raise TypeError(
@@ -59,18 +64,18 @@ class Diffuse(Carried):
         )
 
     def scaled(self, factor: StateVector) -> "Diffuse":
-        return Diffuse(self.known.scaled(factor), factor[:, None] * self.directions)
+        return Diffuse(self.finite.scaled(factor), factor[:, None] * self.directions)
 
-    def times(self, right: Any) -> Any:
-        return jnp.where(self.is_infinite, jnp.nan, self.known.times(right))
+    def times(self, right: Array) -> Array:
+        return jnp.where(self.is_infinite, jnp.nan, self.finite.times(right))
 
-    def mapped(self, linear: Any, *noises: Covariance) -> "Diffuse":
+    def mapped(self, linear: LinearMap | None, *noises: Covariance) -> "Diffuse":
         if linear is None:
-            return Diffuse(self.known.plus(*noises), self.directions)
+            return Diffuse(self.finite.plus(*noises), self.directions)
         matrix = linear @ jnp.eye(len(self.directions), dtype=self.directions.dtype)
-        return Diffuse(self.known.mapped(matrix, *noises), _product(matrix, self.directions))
+        return Diffuse(self.finite.mapped(matrix, *noises), _product(matrix, self.directions))
 
-    def observe(self, row: StateVector, noise: Scalar, used: Flag) -> Observation:
+    def observe(self, row: StateVector, noise: Scalar, used: Flag) -> ScalarUpdate:
         slopes, identity = _product(row, self.directions), np.eye(len(row), dtype=row.dtype)
         largest, steepest = jnp.abs(slopes).max(), jnp.argmax(jnp.abs(slopes))
         spent, pivot = used & (largest > 0), jnp.arange(len(slopes)) == steepest
@@ -80,15 +85,17 @@ class Diffuse(Carried):
         normal = unit * jnp.where(pivot, 1 + jnp.sqrt(unit @ unit), 1)
         mirror = jnp.diag(jnp.ones_like(unit)) - jnp.outer(normal, normal * (2 / (normal @ normal)))
         resolved = Diffuse(
-            self.known.mapped(identity - jnp.outer(gain, row), Outer(gain[:, None], noise[None])),
+            self.finite.mapped(identity - jnp.outer(gain, row), Outer(gain[:, None], noise[None])),
             jnp.where(pivot, 0, _product(self.directions, mirror)),
         )
-        seen = self.known.observe(row, noise, used & ~spent)
-        assert isinstance(seen.after, Factored)
-        ordinary = Diffuse(seen.after, self.directions)
-        after = jax.tree.map(lambda a, b: jnp.where(spent, a, b), resolved, ordinary)
-        return Observation(after, jnp.where(spent, gain, seen.gain), seen.variance, spent=spent)
+        scalar = self.finite.observe(row, noise, used & ~spent)
+        assert isinstance(scalar.posterior, Factored)
+        ordinary = Diffuse(scalar.posterior, self.directions)
+        posterior = jax.tree.map(lambda a, b: jnp.where(spent, a, b), resolved, ordinary)
+        return ScalarUpdate(
+            posterior, jnp.where(spent, gain, scalar.gain), scalar.variance, spent=spent
+        )
 
 
-def finite_part(spread: Carried) -> Carried:
-    return spread.known if isinstance(spread, Diffuse) else spread
+def finite_part(P: Carried) -> Carried:
+    return P.finite if isinstance(P, Diffuse) else P

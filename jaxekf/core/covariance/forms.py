@@ -1,14 +1,21 @@
 """What every form of a covariance offers, and the plain ones."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Matrix, Scalar, StateMatrix, StateVector, Vector
+
+
+class LinearMap(Protocol):
+    """A matrix, or a Jacobian that is applied without being formed."""
+
+    def __matmul__(self, right: Array, /) -> Array: ...
 
 
 class Covariance(eqx.Module):
@@ -77,47 +84,53 @@ class Outer(Covariance):
         return Outer(factor[:, None] * self.columns, self.weights)
 
 
-class Observation(NamedTuple):
+class ScalarUpdate(NamedTuple):
     """What one scalar measurement c·x + noise does."""
 
-    after: "Carried"
-    gain: StateVector
-    variance: Scalar  # cᵀ P c
-    lost: Flag | bool = False  # whether rounding has spoilt these
+    posterior: "Carried"
+    gain: StateVector  # K
+    variance: Scalar  # c P cᵀ
+    precision_lost: Flag | bool = False  # whether rounding has spoilt these
     spent: Flag | None = None  # on a direction of infinite variance, if the form can have one
 
 
 class Carried(Covariance):
     """A form that a filter can carry from step to step. Its L is unit lower triangular."""
 
-    # Whether it is a quick form, whose alarm asks for the run to be made again with more care.
-    screens: ClassVar[bool] = False
+    # Whether it is a fast form, whose alarm asks for the run to be made again with more care.
+    is_fast: ClassVar[bool] = False
 
     @classmethod
     @abc.abstractmethod
     def of(cls, covariance: Covariance) -> Self: ...
 
     @abc.abstractmethod
-    def times(self, right: Any) -> Any:
+    def times(self, right: Array) -> Array:
         """P @ right."""
 
     @abc.abstractmethod
-    def mapped(self, linear: Any, *noises: Covariance) -> Self:
+    def mapped(self, linear: LinearMap | None, *noises: Covariance) -> Self:
         """A P Aᵀ plus the noises. `linear` is A, or None for the identity."""
 
     @abc.abstractmethod
-    def observe(self, row: StateVector, noise: Scalar, used: Flag) -> Observation: ...
+    def observe(self, row: StateVector, noise: Scalar, used: Flag) -> ScalarUpdate:
+        """The Kalman update by one measurement with the `row` c and the `noise` variance r::
 
-    def reviewed(self, before: Any, exact: Flag) -> tuple[Self, Flag]:
+            K = P cᵀ / (c P cᵀ + r),  P ← P - K c P
+
+        Unless it is `used`, K is 0 and P stays.
+        """
+
+    def finish_update(self, before: Self, exact: Flag) -> tuple[Self, Flag]:
         """Ends an update of `before`: the result, and whether rounding has spoilt it.
 
         `exact` says whether one of the measurements had no noise.
         """
         return self, jnp.asarray(False)
 
-    def replaced(self, *parts: Covariance) -> Self:
+    def replaced(self, *terms: Covariance) -> Self:
         """The sum of the parts in this form, with this one's account of lost digits."""
-        return self.of(combined(*parts))
+        return self.of(combined(*terms))
 
     def plus(self, *noises: Covariance) -> Self:
         return self.mapped(None, *noises)
@@ -130,6 +143,8 @@ class Carried(Covariance):
 
 
 class Full(Carried):
+    """P as a matrix, with the equations as the textbooks print them."""
+
     entries: StateMatrix
 
     @classmethod
@@ -157,29 +172,29 @@ class Full(Carried):
     def scaled(self, factor: StateVector) -> "Full":
         return Full(jnp.outer(factor, factor) * self.entries)
 
-    def replaced(self, *parts: Covariance) -> Self:
-        total = Full.of(parts[0]).plus(*parts[1:]).entries
+    def replaced(self, *terms: Covariance) -> Self:
+        total = Full.of(terms[0]).plus(*terms[1:]).entries
         return eqx.tree_at(lambda full: full.entries, self, total)
 
-    def times(self, right: Any) -> Any:
+    def times(self, right: Array) -> Array:
         return self.entries @ right
 
-    def mapped(self, linear: Any, *noises: Covariance) -> "Full":
+    def mapped(self, linear: LinearMap | None, *noises: Covariance) -> "Full":
         moved = self.entries if linear is None else linear @ (linear @ self.entries).T
         return Full(linalg.mirror(sum((noise.matrix for noise in noises), moved)))
 
-    def observe(self, row: StateVector, noise: Scalar, used: Flag) -> Observation:
+    def observe(self, row: StateVector, noise: Scalar, used: Flag) -> ScalarUpdate:
         # Mirroring halves a small matrix's work, and would cost a large one a pass of its own.
         small = len(row) <= linalg.MOST_UNROLLED
         cross = row @ (linalg.mirror(self.entries) if small else self.entries)
         variance = row @ cross
         gain = cross * linalg.reciprocal(variance + noise, used & (variance + noise > 0))
-        return Observation(Full(self.entries - jnp.outer(gain, cross)), gain, variance)
+        return ScalarUpdate(Full(self.entries - jnp.outer(gain, cross)), gain, variance)
 
 
-def combined(*parts: Covariance) -> Outer:
+def combined(*terms: Covariance) -> Outer:
     """The sum of covariances."""
-    columns, weights = zip(*(part.factors() for part in parts), strict=True)
+    columns, weights = zip(*(term.factors() for term in terms), strict=True)
     return Outer(jnp.concatenate(columns, axis=1), jnp.concatenate(weights))
 
 

@@ -45,7 +45,7 @@ def restricted_factors(noise: Covariance, kept: Mask, *more: Covariance) -> tupl
         total = Full.of(noise).plus(*more) if more else noise
         return linalg.ldl(linalg.among(kept, total.matrix))[:2]
     columns, weights = combined(noise, *more).factors()
-    rest = Diagonal((~kept).astype(weights.dtype))
+    unit_elsewhere = Diagonal((~kept).astype(weights.dtype))
     return Factored.of(
-        combined(Outer(jnp.where(kept[:, None], columns, 0), weights), rest)
+        combined(Outer(jnp.where(kept[:, None], columns, 0), weights), unit_elsewhere)
     ).factors()

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxekf.core import linalg
-from jaxekf.core.aliases import Flag, Matrix, Scalar, StateVector
+from jaxekf.core.aliases import Flag, Matrix, Scalar, StateVector, Time
 from jaxekf.core.arguments import frames
 from jaxekf.core.arguments.arrays import as_count, as_positive, is_traced, one_of
 from jaxekf.core.covariance import Diagonal, Factored, Full
@@ -99,10 +99,10 @@ class ContinuousModel(BaseModel):
         self.max_steps = None if max_steps is None else as_count("max_steps", max_steps, 1, 2**22)
         self.scheme = one_of("scheme", scheme, ("heun", "euler", None))
 
-    def drift(self, x: StateVector, u: Any, t: Any) -> StateVector:
+    def drift(self, x: StateVector, u: Any, t: Time) -> StateVector:
         return call_for_vector("f", self.f, x, u, t, size=len(x))
 
-    def motion(self, x: StateVector, u: Any, t: Any) -> StateVector:
+    def motion(self, x: StateVector, u: Any, t: Time) -> StateVector:
         return self.drift(x, u, t)
 
     @property
@@ -110,7 +110,7 @@ class ContinuousModel(BaseModel):
         most = self.max_steps if self.max_steps and self.solver is None else _MOST_STEPS
         return integration.Control(self.substeps, self.tolerance, most if self.adapts else None)
 
-    def from_time(self, u: Any, t: Any) -> tuple[integration.Drift, integration.Density]:
+    def from_time(self, u: Any, t: Time) -> tuple[integration.Drift, integration.Density]:
         """The drift and the noise's density as functions of the time elapsed since `t`."""
         return (
             lambda x, elapsed: self.drift(x, u, t + elapsed),
@@ -118,7 +118,7 @@ class ContinuousModel(BaseModel):
         )
 
     def _solving(
-        self, x: Any, variances: StateVector, u: Any, t: Any, dt: Any
+        self, x: Any, variances: StateVector, u: Any, t: Time, dt: Scalar
     ) -> tuple[Solving, Any]:
         """The solver's settings, and the scale of each state."""
         scale = linalg.safe_sqrt(variances + dt * self.process_noise(x, u, t).variances)
@@ -127,7 +127,7 @@ class ContinuousModel(BaseModel):
         return Solving(self.solver, tolerance, self.max_steps or _MOST_SOLVER_STEPS), scale
 
     def transitions(
-        self, xs: Matrix, variances: StateVector, u: Any, t: Any, dt: Any
+        self, xs: Matrix, variances: StateVector, u: Any, t: Time, dt: Any
     ) -> tuple[Matrix, Flag]:
         """Where some points go, and whether that is accurate beside these variances.
 
@@ -140,14 +140,14 @@ class ContinuousModel(BaseModel):
         advance = partial(integration.advance_state, drift)
         return self.control.integrate(advance, lambda xs: (xs, variances), xs, dt)[:2]
 
-    def transition(self, x: StateVector, u: Any, t: Any, dt: Scalar | None) -> StateVector:
+    def transition(self, x: StateVector, u: Any, t: Time, dt: Scalar | None) -> StateVector:
         """NaN if steps that adapt gave up."""
         scale = jnp.zeros_like(x) if self.solver is None else x * x
         (end,), accurate = self.transitions(x[None], scale, u, t, dt)
         return _unless_lost(end, accurate) if self.adapts or self.solver is not None else end
 
     def linearize_transition(
-        self, belief: Belief, u: Any, t: Any, dt: Scalar | None
+        self, belief: Belief, u: Any, t: Time, dt: Scalar | None
     ) -> Linearization:
         assert dt is not None
         x, (drift, density) = belief.mean, self.from_time(u, t)

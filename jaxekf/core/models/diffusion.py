@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxekf.core import linalg
-from jaxekf.core.aliases import Count, Scalar, StateVector, Vector
+from jaxekf.core.aliases import Count, Flag, Scalar, StateVector, Time, Vector
 from jaxekf.core.linearization import value_and_jacobian
 from jaxekf.core.models import integration
 from jaxekf.core.models.continuous import ContinuousModel
@@ -25,7 +25,7 @@ def diffuse(
     model: ContinuousModel,
     x: StateVector,
     u: Any,
-    t: Any,
+    t: Time,
     dt: Scalar,
     draw: Callable[[int, Count], Vector],
 ) -> StateVector:
@@ -63,20 +63,20 @@ def diffuse(
         x, number = carry
         start, noise = kick(x, number, width)
 
-        def pushed(here: StateVector, elapsed: Any) -> StateVector:
+        def pushed(here: StateVector, elapsed: Scalar | float) -> StateVector:
             push = noise(x, start) if model.scheme == "euler" else noise(here, elapsed)
             return drift(here, elapsed) + push / width
 
         return integration.runge_kutta(pushed, x, start, width), number + 1
 
-    def goes_on(carry: tuple[StateVector, Count]) -> Any:
+    def goes_on(carry: tuple[StateVector, Count]) -> Flag:
         return refines & (carry[1].astype(x.dtype) < count)
 
     fine = by_jacobian(lambda: lax.while_loop(goes_on, refined, (x, jnp.int32(0)))[0])
     return jnp.where(refines, fine, jnp.where(count <= model.substeps, end, jnp.nan))
 
 
-def _steps_needed(model: ContinuousModel, x: StateVector, u: Any, t: Any, dt: Scalar) -> Scalar:
+def _steps_needed(model: ContinuousModel, x: StateVector, u: Any, t: Time, dt: Scalar) -> Scalar:
     """Infinite if the drift cannot be followed."""
     x, u, t, dt = lax.stop_gradient((x, u, t, dt))
     drift, density = model.from_time(u, t)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Scalar, StateMatrix, StateVector
@@ -16,12 +17,13 @@ from jaxekf.core.tracing.gradients import by_jacobian
 
 T = TypeVar("T")
 # Both take the state and the time since the start of the interval.
-Drift = Callable[[StateVector, Any], StateVector]
-Density = Callable[[StateVector, Any], Covariance]
+Drift = Callable[[StateVector, Scalar | float], StateVector]
+Density = Callable[[StateVector, Scalar | float], Covariance]
 # Takes something from `start` over `span`, in so many steps.
-Advance = Callable[[T, Any, Scalar, int], T]
+Advance = Callable[[T, Scalar, Scalar, int], T]
 # The means and the variances by which the error of that something is judged.
-Moments = Callable[[T], tuple[Any, Any]]
+_Pair = tuple[Array, Array]
+Moments = Callable[[T], _Pair]
 
 _SMALLEST_SHARE = 1e-14
 
@@ -40,7 +42,7 @@ class Outcome(NamedTuple):
     finest: Scalar  # the shortest piece that it needed, as a share of the interval
 
 
-def runge_kutta(drift: Drift, x: StateVector, start: Any, width: Scalar) -> StateVector:
+def runge_kutta(drift: Drift, x: StateVector, start: Scalar, width: Scalar) -> StateVector:
     """One step of the classical fourth-order method."""
     k1 = drift(x, start)
     k2 = drift(x + width / 2 * k1, start + width / 2)
@@ -49,8 +51,8 @@ def runge_kutta(drift: Drift, x: StateVector, start: Any, width: Scalar) -> Stat
     return x + width / 6 * (k1 + 2 * (k2 + k3) + k4)
 
 
-def advance_state(drift: Drift, x: Any, start: Any, span: Scalar, substeps: int) -> Any:
-    def substep(x: Any, number: Scalar) -> tuple[Any, None]:
+def advance_state(drift: Drift, x: Array, start: Scalar, span: Scalar, substeps: int) -> Array:
+    def substep(x: Array, number: Scalar) -> tuple[Array, None]:
         return runge_kutta(drift, x, start + number * width, width), None
 
     width = span / substeps
@@ -58,12 +60,13 @@ def advance_state(drift: Drift, x: Any, start: Any, span: Scalar, substeps: int)
 
 
 def advance_flow(
-    drift: Drift, density: Density, flow: Flow, start: Any, span: Scalar, substeps: int
+    drift: Drift, density: Density, flow: Flow, start: Scalar, span: Scalar, substeps: int
 ) -> Flow:
-    """The noise is summed by Simpson's rule.
+    """Solve dx/dt = f(x), dΦ/dt = A Φ and dW/dt = A W + W Aᵀ + Q, so that P ← Φ P Φᵀ + W.
 
-    That is of fourth order like the state, and has positive weights, so the sum is semi-definite
-    at any step size.
+    Φ is the derivative of the Runge-Kutta steps. W = ∫ Φ(t, s) Q(s) Φ(t, s)ᵀ ds is summed by
+    Simpson's rule. That is of fourth order like the state, and has positive weights, so the sum is
+    semi-definite at any step size.
     """
     width, dtype = span / substeps, flow.x.dtype
     simpson = np.array([*[4, 2] * (substeps // 2 - 1), 4, 1], dtype) / 3
@@ -79,7 +82,7 @@ def advance_flow(
     return lax.scan(substep, flow._replace(gathered=first), items)[0]
 
 
-def _excess(start: Any, fine: Any, coarse: Any, tolerance: Any, allowed: Any) -> Scalar:
+def _excess(start: _Pair, fine: _Pair, coarse: _Pair, tolerance: Any, allowed: Any) -> Scalar:
     """The largest error of `fine` over what is allowed, judged by `coarse`. Each is two moments."""
     moved = jnp.abs(fine[0] - start[0])
     scale = linalg.safe_sqrt(fine[1]) + tolerance * moved
@@ -103,18 +106,28 @@ class Control(NamedTuple):
     order: int = 4
 
     def _attempt(
-        self, advance: Advance, moments: Moments, value: T, start: Any, span: Scalar, share: Any
+        self,
+        advance: Advance,
+        moments: Moments,
+        value: T,
+        start: Scalar,
+        span: Scalar,
+        share: Scalar,
     ) -> tuple[T, Scalar]:
         fine, coarse = (advance(value, start, span, self.substeps // k) for k in (1, 2))
         # The errors of the pieces are taken to add up like independent ones.
         allowed = self.tolerance * (2**self.order - 1) * jnp.sqrt(share)
-        found = [moments(part) for part in (value, fine, coarse)]
-        return fine, _excess(*lax.stop_gradient((*found, self.tolerance, allowed)))
+        compared = [moments(result) for result in (value, fine, coarse)]
+        return fine, _excess(*lax.stop_gradient((*compared, self.tolerance, allowed)))
 
     def integrate(self, advance: Advance, moments: Moments, value: Any, dt: Scalar) -> Outcome:
         """Each piece takes `substeps`, and is checked against half as many.
 
         The first piece tried is the whole interval.
+
+        By Richardson's estimate, a method of order p is off by |fine - coarse| / (2ᵖ - 1) (Hairer,
+        Nørsett and Wanner, Solving Ordinary Differential Equations I, section II.4). The next
+        piece is 0.8 (allowed / error)^(1/p) times as long. The 0.8 and the limits are margins.
         """
         zero, one = jnp.zeros_like(dt), jnp.ones_like(dt)
         if self.tolerance is None:

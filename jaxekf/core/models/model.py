@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxekf.core import linalg, spaces
-from jaxekf.core.aliases import Flag, Mask, Scalar, StateVector, Vector
+from jaxekf.core.aliases import Flag, Mask, Scalar, StateVector, Time, Vector
 from jaxekf.core.arguments.arrays import is_traced
 from jaxekf.core.covariance import Covariance, through
 from jaxekf.core.gaussian import Belief, Gaussian
@@ -170,17 +170,17 @@ class BaseModel(eqx.Module):
         filler = 0 if self.outputs.is_flat else lax.stop_gradient(expected)
         return self.outputs.minus(jnp.where(jnp.isnan(y), filler, y) if gaps else y, expected)
 
-    def output(self, x: StateVector, u: Any, t: Any) -> Vector:
+    def output(self, x: StateVector, u: Any, t: Time) -> Vector:
         if self.sensors:
             return jnp.concatenate(self.sensors.readings(x, u, t))
         y = call_for_vector("h", self.h, x, u, t)
         self.measurement_dim(y)
         return y
 
-    def process_noise(self, x: StateVector, u: Any, t: Any) -> Covariance:
+    def process_noise(self, x: StateVector, u: Any, t: Time) -> Covariance:
         return noise.evaluate("Q", self.Q, x, u, t, self.dim(x))
 
-    def measurement_noise(self, x: StateVector, u: Any, t: Any, y: Vector) -> Covariance:
+    def measurement_noise(self, x: StateVector, u: Any, t: Time, y: Vector) -> Covariance:
         if self.sensors:
             return self.sensors.noise(x, u, t)
         return noise.evaluate("R", self.R, x, u, t, self.measurement_dim(y))
@@ -195,7 +195,9 @@ class BaseModel(eqx.Module):
                 valid &= noise.restricted(R, noise.is_finite(R)).is_valid()
         return valid
 
-    def linearize_output(self, x: StateVector, u: Any, t: Any, filled: Any = None) -> Linearization:
+    def linearize_output(
+        self, x: StateVector, u: Any, t: Time, filled: Any = None
+    ) -> Linearization:
         """`filled` is `u` without its gaps. Only R gets the gaps, and says what they mean."""
         known = u if filled is None else filled
         value, jacobian = linearize(
@@ -214,16 +216,16 @@ class BaseModel(eqx.Module):
         return Linearization(x, value, jacobian, R)
 
     @abc.abstractmethod
-    def motion(self, x: StateVector, u: Any, t: Any) -> StateVector:
+    def motion(self, x: StateVector, u: Any, t: Time) -> StateVector:
         """f, without noise."""
 
     @abc.abstractmethod
-    def transition(self, x: StateVector, u: Any, t: Any, dt: Scalar | None) -> StateVector:
+    def transition(self, x: StateVector, u: Any, t: Time, dt: Scalar | None) -> StateVector:
         """The next state without noise."""
 
     @abc.abstractmethod
     def linearize_transition(
-        self, belief: Belief, u: Any, t: Any, dt: Scalar | None
+        self, belief: Belief, u: Any, t: Time, dt: Scalar | None
     ) -> Linearization:
         """The transition about the belief's mean."""
 
@@ -269,27 +271,27 @@ class Model(BaseModel):
         )
         self.additive = additive
 
-    def process_noise(self, x: StateVector, u: Any, t: Any) -> Covariance:
+    def process_noise(self, x: StateVector, u: Any, t: Time) -> Covariance:
         if self.additive:
             return super().process_noise(x, u, t)
         return noise.evaluate("Q", self.Q, x, u, t, otherwise=self.dim(x))
 
-    def disturbed(self, x: StateVector, u: Any, t: Any, w: Vector) -> StateVector:
+    def disturbed(self, x: StateVector, u: Any, t: Time, w: Vector) -> StateVector:
         """The next state under the noise `w`."""
         if self.additive:
             return self.states.plus(self.transition(x, u, t, None), w)
         return call_for_vector("f", self.f, x, u, t, w, size=len(x))
 
-    def motion(self, x: StateVector, u: Any, t: Any) -> StateVector:
+    def motion(self, x: StateVector, u: Any, t: Time) -> StateVector:
         return self.transition(x, u, t, None)
 
-    def transition(self, x: StateVector, u: Any, t: Any, dt: Scalar | None) -> StateVector:
+    def transition(self, x: StateVector, u: Any, t: Time, dt: Scalar | None) -> StateVector:
         if self.additive:
             return call_for_vector("f", self.f, x, u, t, size=len(x))
         return self.disturbed(x, u, t, jnp.zeros_like(self.process_noise(x, u, t).variances))
 
     def linearize_transition(
-        self, belief: Belief, u: Any, t: Any, dt: Scalar | None
+        self, belief: Belief, u: Any, t: Time, dt: Scalar | None
     ) -> Linearization:
         x = belief.mean
         space = self.states
@@ -328,6 +330,6 @@ def _flat(angles: tuple[int, ...]) -> spaces.Space:
     return spaces.Vector(None, angles)
 
 
-def check_model(model: Any, name: str = "model") -> None:
+def check_model(model: object, name: str = "model") -> None:
     if not isinstance(model, BaseModel):
         raise TypeError(f"{name} must be a Model or a ContinuousModel; got {type(model).__name__}")

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxekf.core import linalg
-from jaxekf.core.aliases import Flag, Mask, Matrix, StateVector
+from jaxekf.core.aliases import Mask, Matrix, StateVector, Time
 from jaxekf.core.arguments.arrays import as_finite, as_floats
 from jaxekf.core.covariance import Covariance, Diagonal, Full, Outer
 from jaxekf.core.gaussian import check_covariance
-from jaxekf.core.status import Fault
+from jaxekf.core.status import Checks, Fault
 from jaxekf.core.tracing.functions import as_function, call
 
 
@@ -65,7 +65,7 @@ def evaluate(
     noise: Any,
     x: StateVector,
     u: Any,
-    t: Any,
+    t: Time | None,
     size: int | None = None,
     otherwise: int = 1,
 ) -> Covariance:
@@ -103,6 +103,6 @@ def root_of(noise: Any, covariance: Covariance) -> Matrix:
     return jnp.where(covariance.is_valid(), root, jnp.nan) if varies(noise) else root
 
 
-def checks(noise: Any, covariance: Covariance) -> tuple[tuple[Flag, Fault], ...]:
+def checks(noise: Any, covariance: Covariance) -> Checks:
     """A function's result is checked at every step; a constant is checked once, by `init`."""
     return ((~covariance.is_valid(), Fault.INVALID_COVARIANCE),) if varies(noise) else ()

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 
 from jaxekf.core import spaces
-from jaxekf.core.aliases import StateVector, Vector
+from jaxekf.core.aliases import StateVector, Time, Vector
 from jaxekf.core.arguments.arrays import as_count
 from jaxekf.core.covariance import Covariance
 from jaxekf.core.covariance.blocks import block_diagonal
@@ -78,7 +78,7 @@ class _Unsized(spaces.Space):
 
     @property
     def is_flat(self) -> bool:
-        return all(part.is_flat for part in self.parts)
+        return all(space.is_flat for space in self.parts)
 
     def plus(self, *_: Any) -> NoReturn:
         raise _sizes_unknown()
@@ -86,7 +86,7 @@ class _Unsized(spaces.Space):
     minus = tidy = whole = dim_for = plus  # type: ignore[assignment]
 
     def __str__(self) -> str:
-        return ", ".join(str(part) for part in self.parts if not part.is_flat) or "Vector"
+        return ", ".join(str(space) for space in self.parts if not space.is_flat) or "Vector"
 
 
 def _sizes_unknown() -> Exception:
@@ -138,7 +138,7 @@ class Sensors(eqx.Module, Mapping[str, Sensor]):  # type: ignore[misc]
                 f"{', '.join(map(repr, self.names))}"
             )
 
-    def readings(self, x: StateVector, u: Any, t: Any) -> list[Vector]:
+    def readings(self, x: StateVector, u: Any, t: Time) -> list[Vector]:
         """What each h returns."""
         return [_reading(name, sensor, x, u, t) for name, sensor in self.items()]
 
@@ -158,7 +158,7 @@ class Sensors(eqx.Module, Mapping[str, Sensor]):  # type: ignore[misc]
         parts = self._spaces()
         if self.sizes is not None:
             return spaces.Product(*parts)
-        is_plain = all(part.is_flat and not part.angle_indices for part in parts)
+        is_plain = all(space.is_flat and not space.angle_indices for space in parts)
         return spaces.Vector(None) if is_plain else _Unsized(tuple(parts))
 
     def _slices(self, lengths: Sequence[int]) -> dict[str, slice]:
@@ -175,19 +175,19 @@ class Sensors(eqx.Module, Mapping[str, Sensor]):  # type: ignore[misc]
     @property
     def innovation_slices(self) -> dict[str, slice]:
         """Where each is in an innovation and in R. A rotation has 3 components there, not 4."""
-        return self._slices([part.dim for part in self._spaces()])
+        return self._slices([space.dim for space in self._spaces()])
 
-    def noise(self, x: StateVector, u: Any, t: Any) -> Covariance:
+    def noise(self, x: StateVector, u: Any, t: Time) -> Covariance:
         """The block-diagonal R."""
         parts = (self if self.sizes else self.sized(x, u, t))._spaces()
         blocks = [
-            noise.evaluate(f"R of {name!r}", sensor.R, x, u, t, part.dim)
-            for (name, sensor), part in zip(self.items(), parts, strict=True)
+            noise.evaluate(f"R of {name!r}", sensor.R, x, u, t, space.dim)
+            for (name, sensor), space in zip(self.items(), parts, strict=True)
         ]
         return block_diagonal(blocks)
 
 
-def _reading(name: str, sensor: Sensor, x: StateVector, u: Any, t: Any) -> Vector:
+def _reading(name: str, sensor: Sensor, x: StateVector, u: Any, t: Time) -> Vector:
     y = call_for_vector(f"h of {name!r}", sensor.h, x, u, t)
     _angles.check_range(f"angles of {name!r}", sensor.angles, len(y))
     if sensor.space is not None:

@@ -67,7 +67,7 @@ class Solving(NamedTuple):
             max_steps=self.most_steps,
             throw=False,
         )
-        last = jax.tree.map(lambda part: part[-1], solution.ys)
+        last = jax.tree.map(lambda leaf: leaf[-1], solution.ys)
         return last, solution.result == diffrax.RESULTS.successful
 
     def points(

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from jaxekf.core import linalg
-from jaxekf.core.aliases import StateMatrix, StateVector
+from jaxekf.core.aliases import Matrix, StateMatrix, StateVector
 from jaxekf.core.arguments.arrays import cast, is_traced
 from jaxekf.core.covariance import Full
 from jaxekf.core.gaussian import Belief, Gaussian
@@ -69,8 +69,8 @@ def _covariance(model: BaseModel, x: StateVector, u: Any, t: Any) -> StateMatrix
         t = jnp.zeros((), x.dtype) if t is None else t
         A = value_and_jacobian(lambda x: model.drift(x, u, t), x)[1]
         return _by_doubling(*_by_cayley(A, model.process_noise(x, u, t).matrix))
-    known = Belief(x, Full(jnp.zeros((model.dim(x),) * 2, x.dtype)))
-    step = model.linearize_transition(known, u, jnp.asarray(0) if t is None else t, None)
+    certain = Belief(x, Full(jnp.zeros((model.dim(x),) * 2, x.dtype)))
+    step = model.linearize_transition(certain, u, jnp.asarray(0) if t is None else t, None)
     return _by_doubling(step.jacobian, step.noise.matrix)
 
 
@@ -87,9 +87,9 @@ def _by_cayley(A: StateMatrix, Q: StateMatrix) -> tuple[StateMatrix, StateMatrix
 
 
 def _by_doubling(A: StateMatrix, Q: StateMatrix) -> StateMatrix:
-    """Σ Aᵏ Q (Aᵏ)ᵀ by Smith's doubling, P ← P + A P Aᵀ and A ← A². NaN unless it converges."""
+    """Σ Aᵏ Q (Aᵏ)ᵀ by Smith's (1968) doubling, P ← P + A P Aᵀ and A ← A². NaN if it diverges."""
 
-    def double(carry: Any, _: None) -> tuple[Any, None]:
+    def double(carry: tuple[Matrix, Matrix], _: None) -> tuple[tuple[Matrix, Matrix], None]:
         A, P = carry
         return (A @ A, linalg.mirror(P + A @ P @ A.T)), None
 

@@ -77,94 +77,98 @@ class Product(Space):
     parts: tuple[Space, ...]
 
     def __init__(self, *parts: Space, carry: Carry | None = None) -> None:
-        for part in parts:
-            check_space("each part of a Product", part)
-        if not parts or any(part.size is None for part in parts):
+        for space in parts:
+            check_space("each part of a Product", space)
+        if not parts or any(space.size is None for space in parts):
             raise ValueError("a Product needs at least one space, and each must have a size")
         self.parts = parts if as_carry(carry) is None else tuple(_told(p, carry) for p in parts)
 
     @property
     def size(self) -> int:
-        return sum(part.size for part in self.parts)
+        return sum(space.size for space in self.parts)
 
     @property
     def dim(self) -> int:
-        return sum(part.dim for part in self.parts)
+        return sum(space.dim for space in self.parts)
 
     @property
     def is_flat(self) -> bool:
-        return all(part.is_flat for part in self.parts)
+        return all(space.is_flat for space in self.parts)
 
     def _places(self) -> Iterator[tuple[Space, slice, slice]]:
         """Each part, and where it is in a point and in a step."""
         size = dim = 0
-        for part in self.parts:
-            yield part, slice(size, size := size + part.size), slice(dim, dim := dim + part.dim)
+        for space in self.parts:
+            yield space, slice(size, size := size + space.size), slice(dim, dim := dim + space.dim)
 
     @property
     def angle_indices(self) -> tuple[int, ...]:
-        return tuple(s.start + i for part, _, s in self._places() for i in part.angle_indices)
+        return tuple(s.start + i for space, _, s in self._places() for i in space.angle_indices)
 
     def plus(self, x: Point, step: Tangent) -> Point:
-        return jnp.concatenate([part.plus(x[p], step[s]) for part, p, s in self._places()])
+        return jnp.concatenate([space.plus(x[p], step[s]) for space, p, s in self._places()])
 
     def minus(self, a: Point, b: Point) -> Tangent:
-        return jnp.concatenate([part.minus(a[p], b[p]) for part, p, _ in self._places()])
+        return jnp.concatenate([space.minus(a[p], b[p]) for space, p, _ in self._places()])
 
     def tidy(self, x: Point) -> Point:
-        return jnp.concatenate([part.tidy(x[p]) for part, p, _ in self._places()])
+        return jnp.concatenate([space.tidy(x[p]) for space, p, _ in self._places()])
 
     def lift(self, x: Point, step: Tangent) -> Point:
-        return jnp.concatenate([part.lift(x[p], step[s]) for part, p, s in self._places()])
+        return jnp.concatenate([space.lift(x[p], step[s]) for space, p, s in self._places()])
 
     def project(self, x: Point, change: Point) -> Tangent:
-        return jnp.concatenate([part.project(x[p], change[p]) for part, p, _ in self._places()])
+        return jnp.concatenate([space.project(x[p], change[p]) for space, p, _ in self._places()])
 
     def carry(self, x: Point, shift: Tangent, step: Tangent) -> Tangent:
         return jnp.concatenate(
-            [part.carry(x[p], shift[s], step[s]) for part, p, s in self._places()]
+            [space.carry(x[p], shift[s], step[s]) for space, p, s in self._places()]
         )
 
     def carried(self, x: Point, shift: Tangent, step: Tangent) -> Tangent:
         return jnp.concatenate(
-            [part.carried(x[p], shift[s], step[s]) for part, p, s in self._places()]
+            [space.carried(x[p], shift[s], step[s]) for space, p, s in self._places()]
         )
 
     def carried_back(self, x: Point, shift: Tangent, step: Tangent) -> Tangent:
         return jnp.concatenate(
-            [part.carried_back(x[p], shift[s], step[s]) for part, p, s in self._places()]
+            [space.carried_back(x[p], shift[s], step[s]) for space, p, s in self._places()]
         )
 
     def pieces(self) -> Iterator[tuple[Space, slice, slice]]:
-        for part, p, s in self._places():
-            for piece, in_point, in_step in part.pieces():
+        for space, p, s in self._places():
+            for piece, in_point, in_step in space.pieces():
                 yield piece, _within(p, in_point), _within(s, in_step)
 
     def centre(self, points: Matrix, weights: Float[Array, " count"]) -> Point:
         return jnp.concatenate(
-            [part.centre(points[:, p], weights) for part, p, _ in self._places()]
+            [space.centre(points[:, p], weights) for space, p, _ in self._places()]
         )
 
     def undefined(self, y: Point) -> Mask:
-        return jnp.concatenate([part.undefined(y[p]) for part, p, _ in self._places()])
+        return jnp.concatenate([space.undefined(y[p]) for space, p, _ in self._places()])
 
     def turn(self, step: Tangent) -> Scalar:
-        return jnp.stack([part.turn(step[s]) for part, _, s in self._places()]).max()
+        return jnp.stack([space.turn(step[s]) for space, _, s in self._places()]).max()
 
     def whole(self, known: Mask) -> Mask:
-        return jnp.concatenate([part.whole(known[p]) for part, p, _ in self._places()])
+        return jnp.concatenate([space.whole(known[p]) for space, p, _ in self._places()])
 
     def step_names(self, names: Sequence[str]) -> tuple[str, ...]:
-        found = [name for part, p, _ in self._places() for name in part.step_names(names[p])]
-        pairs = zip(found, self.leading(self.size), strict=True)
-        return tuple(f"{name} ({names[i]})" if found.count(name) > 1 else name for name, i in pairs)
+        step_names = [name for space, p, _ in self._places() for name in space.step_names(names[p])]
+        pairs = zip(step_names, self.leading(self.size), strict=True)
+        return tuple(
+            f"{name} ({names[i]})" if step_names.count(name) > 1 else name for name, i in pairs
+        )
 
     def leading(self, size: int) -> tuple[int, ...]:
-        return tuple(p.start + i for part, p, _ in self._places() for i in part.leading(part.size))
+        return tuple(
+            p.start + i for space, p, _ in self._places() for i in space.leading(space.size)
+        )
 
     def check(self, name: str, points: np.ndarray) -> None:
-        for part, p, _ in self._places():
-            part.check(f"{name}[{p.start}:{p.stop}]", points[..., p])
+        for space, p, _ in self._places():
+            space.check(f"{name}[{p.start}:{p.stop}]", points[..., p])
 
     def __str__(self) -> str:
         return f"Product({', '.join(map(str, self.parts))})"

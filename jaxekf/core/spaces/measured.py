@@ -36,12 +36,12 @@ def _carrier(piece: Space, states: Space, rows: Matrix, x: Point, shift: Tangent
         return changed(piece, chosen_rule=rule).carrier(x, shift)
 
     carrier, measured = by("derivative"), jnp.asarray(False)
-    for part, _, columns in states.pieces():
-        if type(part) is type(piece) and part.rule in _OF_INVERSE:
+    for factor, _, columns in states.pieces():
+        if type(factor) is type(piece) and factor.rule in _OF_INVERSE:
             # h keeps the handedness of the axes if it returns the part, and not for its inverse.
             first, second, third = rows[:, columns]
             volume = jnp.cross(first, second) @ third
-            matching = jnp.where(volume > 0, by(part.rule), by(_OF_INVERSE[part.rule]))
+            matching = jnp.where(volume > 0, by(factor.rule), by(_OF_INVERSE[factor.rule]))
             carrier = jnp.where(~measured & (jnp.abs(volume) > 0.5), matching, carrier)
             measured |= jnp.abs(volume) > 0.5
     return carrier

@@ -32,7 +32,7 @@ def _with_rule(function: Callable[[], T], rule: Callable[..., Any]) -> T:
 
     def jvp(values: Any, changes: Any) -> Any:
         moving = [not isinstance(change, SymbolicZero) for change in changes]
-        point, changes = ([*compress(part, moving)] for part in (values, changes))
+        point, changes = ([*compress(leaves, moving)] for leaves in (values, changes))
         return rule(_moved(flat, values, moving), point, changes, structure)
 
     call.defjvp(jvp, symbolic_zeros=True)
@@ -66,7 +66,7 @@ def with_derivative_of(plain: Callable[[], T], fast: Callable[[], T]) -> T:
 
     def jvp(values: Any, changes: Any) -> Any:
         moving = [not isinstance(change, SymbolicZero) for change in changes]
-        point, changes = ([*compress(part, moving)] for part in (values, changes))
+        point, changes = ([*compress(leaves, moving)] for leaves in (values, changes))
         return jax.jvp(_moved(slow, values, moving), point, changes)
 
     call = jax.custom_jvp(lambda *values: quick(*values[len(captured) :]))
@@ -81,7 +81,7 @@ def by_jacobian(function: Callable[[], T]) -> T:
     """
 
     def rule(moved: Any, point: Any, changes: Any, _: Any) -> Any:
-        ends = np.cumsum([part.size for part in point])
+        ends = np.cumsum([leaves.size for leaves in point])
         direction = jnp.concatenate([change.ravel() for change in changes])
 
         def along(unit: Any) -> Any:

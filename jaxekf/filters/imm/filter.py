@@ -1,4 +1,13 @@
-"""Update each mode, weigh them, and predict each from a blend of all."""
+"""The interacting multiple model filter of Blom and Bar-Shalom (1988).
+
+Each mode j is updated, which gives x̂ⱼ, Pⱼ and the likelihood Lⱼ. With the transition matrix π::
+
+    weigh    μⱼ ∝ cⱼ Lⱼ
+    switch   cⱼ = Σᵢ πᵢⱼ μᵢ,  wᵢⱼ = πᵢⱼ μᵢ / cⱼ
+    mix      x̄ⱼ = Σᵢ wᵢⱼ x̂ᵢ,  P̄ⱼ = Σᵢ wᵢⱼ (Pᵢ + (x̂ᵢ - x̄ⱼ)(x̂ᵢ - x̄ⱼ)ᵀ)
+
+Mode j then predicts from x̄ⱼ and P̄ⱼ. The estimate is the same mixture with the weights μ.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,8 +18,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
-from jaxekf.core.aliases import Count, Mask, Matrix, Scalar, Vector
+from jaxekf.core.aliases import Count, Mask, Matrix, Scalar, Time, Vector
 from jaxekf.core.arguments.arrays import is_traced
 from jaxekf.core.covariance import Carried, Covariance, Outer, multiplied
 from jaxekf.core.gaussian import Belief, Gaussian
@@ -46,7 +56,7 @@ class IMMState(State):
         return self.zeros
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.shares.dtype
 
 
@@ -157,7 +167,7 @@ class IMM(BuiltIn):
         chosen = np.array(self.places[number])
         return changed(prior, mean=prior.mean[chosen], cov=prior.cov[chosen][:, chosen])
 
-    def start(self, prior: Gaussian, u: Any, key: Any = None) -> IMMState:
+    def start(self, prior: Gaussian, u: Any, key: Array | None = None) -> IMMState:
         refuse_diffuse(prior, "IMM")
         modes = []
         for i, filter in enumerate(self.filters):
@@ -185,9 +195,9 @@ class IMM(BuiltIn):
         origins, offsets = jax.vmap(switching.normalised, (0, None))(transition.T, logs)
         return origins, jnp.ones_like(offsets), jnp.maximum(offsets, switching.least(offsets))
 
-    def _compared(self, halves: Sequence[Halfway]) -> list[Mask]:
+    def _compared(self, updated_modes: Sequence[Halfway]) -> list[Mask]:
         """By mode, the components that judge it: those all can use, unless all reject them."""
-        steps = [half.measured for half in halves]
+        steps = [updated.measured for updated in updated_modes]
         if all(f.screened and not noise.varies(f.model.R) for f in self.filters):
             usable = [step.usable for step in steps]  # alike, or the quick form raises its alarm
         else:
@@ -218,28 +228,35 @@ class IMM(BuiltIn):
         return _blend(self.filters[number].model.states, moments, origins, beliefs[number].spread)
 
     def advance(
-        self, state: IMMState, y: Vector, u: Any, t: Any, dt: Scalar | None, gaps: bool = True
+        self,
+        state: IMMState,
+        y: Vector,
+        u: Any,
+        t: Time | None,
+        dt: Scalar | None,
+        gaps: bool = True,
     ) -> tuple[IMMState, Summary]:
-        halves = []
+        updated_modes = []
         for i, (filter, mode) in enumerate(zip(self.filters, state.modes, strict=True)):
             with _in_mode(i):
-                halves.append(filter.take_in(mode, y, u, t, dt, gaps))
-        compared, dt = self._compared(halves), halves[0].step.dt
-        fits = jnp.stack([*map(Halfway.log_likelihood_of, halves, compared)])
-        fits = jnp.maximum(fits, switching.least(fits) / 4)
-        best = lax.stop_gradient(fits.max())  # taken out first, or it would swamp the offsets
-        logs = state.offsets + (fits - best)
+                updated_modes.append(filter.take_in(mode, y, u, t, dt, gaps))
+        compared, dt = self._compared(updated_modes), updated_modes[0].step.dt
+        log_likelihoods = jnp.stack([*map(Halfway.log_likelihood_of, updated_modes, compared)])
+        log_likelihoods = jnp.maximum(log_likelihoods, switching.least(log_likelihoods) / 4)
+        # Taken out first, or it would swamp the offsets.
+        best = lax.stop_gradient(log_likelihoods.max())
+        logs = state.offsets + (log_likelihoods - best)
         weights, total = switching.normalised(state.shares, logs)
 
         before = state.shares * jnp.exp(state.offsets)
         shown = before if self.filters[0].predicts else weights
-        estimate = self._estimate([half.step.estimate for half in halves], shown)
+        estimate = self._estimate([updated.step.estimate for updated in updated_modes], shown)
         logs = switching.logarithm(state.shares) + logs - total
         origins, shares, offsets = self._switch(weights, logs, dt)
-        beliefs, modes, records = [half.step.belief for half in halves], [], []
-        for i, (filter, half) in enumerate(zip(self.filters, halves, strict=True)):
+        beliefs, modes, records = [updated.step.belief for updated in updated_modes], [], []
+        for i, (filter, updated) in enumerate(zip(self.filters, updated_modes, strict=True)):
             with _in_mode(i):
-                mode, record = filter.move_on(half, self._mixed(i, beliefs, origins[i]))
+                mode, record = filter.move_on(updated, self._mixed(i, beliefs, origins[i]))
             modes.append(mode)
             records.append(record)
 
@@ -265,7 +282,7 @@ class IMM(BuiltIn):
         return following, Summary.of(status, estimate.spread, fields)
 
 
-def _expected(records: Sequence[Record], weights: Vector) -> dict[str, Any]:
+def _expected(records: Sequence[Record], weights: Vector) -> dict[str, Array]:
     """The moments of the measurement, before it is known."""
     values = jnp.stack([record.predicted_measurement for record in records])
     mean, steps = weighted_mean(records[0].measured.model.outputs, values, weights)
@@ -276,7 +293,7 @@ def _expected(records: Sequence[Record], weights: Vector) -> dict[str, Any]:
     }
 
 
-def _rejections(records: Sequence[Record]) -> dict[str, Any]:
+def _rejections(records: Sequence[Record]) -> dict[str, Array]:
     """A gate rejects for its own mode. For the IMM a sensor is rejected if no mode takes it in."""
     if not any("rejected" in record.extras for record in records):
         return {}
@@ -310,11 +327,12 @@ def _in_mode(number: int) -> Iterator[None]:
 def _blend(space: Space, beliefs: Sequence[Moments], weights: Vector, like: Carried) -> Belief:
     """The Gaussian with the mean and covariance of their mixture."""
     mean, steps = weighted_mean(space, jnp.stack([x for x, _ in beliefs]), weights)
-    spreads: list[Any] = [spread for _, spread in beliefs]
+    covariances: list[Any] = [P for _, P in beliefs]
     if not space.is_flat:
-        pairs = zip(spreads, steps, strict=True)
-        spreads = [P.mapped(space.carrier_back(mean, step)) for P, step in pairs]
-    return Belief(mean, like.replaced(*map(multiplied, spreads, weights), Outer(steps.T, weights)))
+        pairs = zip(covariances, steps, strict=True)
+        covariances = [P.mapped(space.carrier_back(mean, step)) for P, step in pairs]
+    within = [*map(multiplied, covariances, weights)]
+    return Belief(mean, like.replaced(*within, Outer(steps.T, weights)))
 
 
 def _moments(belief: Belief) -> Moments:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxekf.core.aliases import Matrix, StateVector, Vector
+from jaxekf.core.aliases import Matrix, StateVector, Time, Vector
 from jaxekf.core.covariance import Covariance, Diagonal, Outer, combined, through
 from jaxekf.core.models import noise
 from jaxekf.core.models.continuous import ContinuousModel
@@ -74,11 +74,11 @@ def whole_model(models: Sequence[BaseModel], places: Places) -> BaseModel:
             R = changed(R, gain=source) if isinstance(R, noise.Gain) else source
         return changed(owner, h=of_whole(owner.h), R=R)
 
-    def f(x: StateVector, u: Any, t: Any) -> StateVector:
+    def f(x: StateVector, u: Any, t: Time) -> StateVector:
         idle = jnp.zeros_like(x) if isinstance(model, ContinuousModel) else x
         return idle.at[chosen].set(model.motion(x[chosen], u, t))
 
-    def Q(x: StateVector, u: Any, t: Any) -> Matrix:
+    def Q(x: StateVector, u: Any, t: Time) -> Matrix:
         if not getattr(model, "additive", True):
             return jnp.zeros((n, n), x.dtype)
         return through(_spreading(places[0], x), model.process_noise(x[chosen], u, t)).matrix
@@ -122,12 +122,12 @@ def converted(
     if source_places == donor_places:
         return source
     matches = np.equal.outer(donor_places, source_places)
-    taken = jnp.asarray(matches, source[0].dtype)
+    from_source = jnp.asarray(matches, source[0].dtype)
     if matches.any(1).all():
-        return taken @ source[0], through(taken, source[1])
-    rest = jnp.asarray(np.diag(~matches.any(1)), source[0].dtype)
-    covariance: Outer = combined(through(taken, source[1]), through(rest, donor[1]))
-    return taken @ source[0] + rest @ donor[0], covariance
+        return from_source @ source[0], through(from_source, source[1])
+    from_donor = jnp.asarray(np.diag(~matches.any(1)), source[0].dtype)
+    covariance: Outer = combined(through(from_source, source[1]), through(from_donor, donor[1]))
+    return from_source @ source[0] + from_donor @ donor[0], covariance
 
 
 def marginals(

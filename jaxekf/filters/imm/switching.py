@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
-from jaxekf.core.aliases import Matrix, Scalar, Vector
+from jaxekf.core.aliases import Matrix, Scalar, Setting, Vector
 from jaxekf.core.arguments.arrays import as_finite, as_setting, is_traced
 
 _SQUARINGS = 40
@@ -14,7 +15,7 @@ _SQUARINGS = 40
 EVEN_WITHIN = 0.15
 
 
-def least(like: Any) -> float:
+def least(like: Array) -> float:
     """Stands for the logarithm of 0, so that sums and derivatives stay finite."""
     return float(jnp.finfo(like.dtype).min) / 8
 
@@ -51,7 +52,7 @@ def transition_over(rates: Matrix, dt: Scalar) -> Matrix:
     return jnp.maximum(is_diagonal + change, 0)
 
 
-def _check_shape(name: str, value: Any, shape: tuple[int, ...]) -> None:
+def _check_shape(name: str, value: Setting, shape: tuple[int, ...]) -> None:
     if value.shape != shape:
         raise ValueError(
             f"{name} has shape {value.shape}; expected {shape}, for {shape[0]} filters"
@@ -70,15 +71,15 @@ def as_chances(name: str, value: Any, shape: tuple[int, ...]) -> Any:
 
 def as_rates(value: Any, count: int) -> Any:
     """With zeros on the diagonal."""
-    given = as_finite("rates", value, 2)
-    _check_shape("rates", given, (count, count))
-    rates = given * (1 - np.eye(count, dtype=given.dtype))
+    matrix = as_finite("rates", value, 2)
+    _check_shape("rates", matrix, (count, count))
+    rates = matrix * (1 - np.eye(count, dtype=matrix.dtype))
     if not is_traced(rates):
-        staying = np.diagonal(given)
+        staying = np.diagonal(matrix)
         is_generator = np.allclose(staying, -rates.sum(1), rtol=1e-3, atol=0)
         if (rates < 0).any() or (staying.any() and not is_generator):
             raise ValueError(
                 "rates[i, j], from mode i to j, must be at least 0, and the diagonal must be 0 or "
-                f"make each row add up to 0; got {given.tolist()}"
+                f"make each row add up to 0; got {matrix.tolist()}"
             )
     return rates

@@ -11,7 +11,17 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from jaxekf.core import linalg
-from jaxekf.core.aliases import Count, Flag, Mask, Matrix, Scalar, StateVector, Vector
+from jaxekf.core.aliases import (
+    Count,
+    Flag,
+    Mask,
+    Matrix,
+    Scalar,
+    Setting,
+    StateVector,
+    Time,
+    Vector,
+)
 from jaxekf.core.arguments.arrays import as_count, as_setting, one_of
 from jaxekf.core.covariance import Full, Outer
 from jaxekf.core.gaussian import Gaussian
@@ -19,7 +29,7 @@ from jaxekf.core.models import noise
 from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.core.models.diffusion import diffuse
 from jaxekf.core.models.model import BaseModel, check_model
-from jaxekf.core.random import normals, threefry, uniform_pair
+from jaxekf.core.random import Words, normals, threefry, uniform_pair
 from jaxekf.core.spaces.means import cloud_mean
 from jaxekf.core.status import Fault, Status
 from jaxekf.core.tracing.functions import as_function, call
@@ -50,7 +60,7 @@ class ParticleState(State):
     lineage: Lineage | None
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.particles.dtype
 
     @property
@@ -64,6 +74,9 @@ class ParticleFilter(BuiltIn):
     Particles follow the model with its noise, and are weighted by the likelihood of each
     measurement. `mean` and `cov` are their weighted moments. Offers the effective sample size
     1 / Σw² to `save` as `"ess"`. Its noise depends on the seed and the number of the run alone.
+
+    A step is wᵢ ∝ wᵢ p(y | xᵢ), a resampling, and a draw of xᵢ from p(x | xᵢ) (Gordon, Salmond and
+    Smith, 1993).
 
     Args:
         particles: how many.
@@ -81,7 +94,7 @@ class ParticleFilter(BuiltIn):
     """
 
     model: BaseModel
-    resample_below: Any
+    resample_below: Setting
     likelihood: Callable[..., Any] | None
     constraint: Constraint | None
     seed: Any
@@ -101,7 +114,7 @@ class ParticleFilter(BuiltIn):
         constraint: Constraint | Sequence[Constraint] | None = None,
     ) -> None:
         check_model(model)
-        if any(isinstance(given, Transform) for given in (particles, seed, constraint)):
+        if any(isinstance(argument, Transform) for argument in (particles, seed, constraint)):
             raise TypeError(
                 "a ParticleFilter takes no transforms, which act on a Gaussian. Pass bounds as "
                 "constraint=, model outliers with likelihood=, and raise Q instead of fading"
@@ -127,40 +140,49 @@ class ParticleFilter(BuiltIn):
         if self.constraint is not None and steps:
             self.constraint.check_steps(steps)
 
-    def start(self, prior: Gaussian, u: Any, key: Any = None) -> ParticleState:
+    def start(self, prior: Gaussian, u: Any, key: Array | None = None) -> ParticleState:
         refuse_diffuse(prior, "ParticleFilter")
         key = jnp.zeros(2, "uint32") if key is None else key
         key = jnp.stack(threefry((key[0], key[1]), (jnp.asarray(self.seed), jnp.uint32(0))))
-        given, index = Full.symmetrised(prior.cov), jnp.asarray(0)
-        steps = self._normals(key, index, _START, len(prior.cov), prior.mean.dtype) @ given.root().T
+        P0, index = Full.symmetrised(prior.cov), jnp.asarray(0)
+        steps = self._normals(key, index, _START, len(prior.cov), prior.mean.dtype) @ P0.root().T
         if (space := self.model.states).angle_indices or not space.is_flat:
             # The mean of a wide angle rests on a small resultant, which mirrored pairs get right.
             half = steps[: -(-self.particles // 2)]
             steps = jnp.concatenate([half, -half])[: self.particles]
         particles = jax.vmap(space.plus, (None, 0))(prior.mean, steps)
-        valid = given.is_valid() & self.model.constant_noises_are_valid(prior.mean)
+        valid = P0.is_valid() & self.model.constant_noises_are_valid(prior.mean)
         status = Status.healthy().after([(~valid, Fault.INVALID_COVARIANCE)], index)
         lineage = None if self.regularise else Lineage.of(particles)
         return ParticleState(particles, self._even(prior.mean.dtype), key, index, status, lineage)
 
-    def _even(self, dtype: Any) -> Weights:
+    def _even(self, dtype: np.dtype) -> Weights:
         return jnp.full(self.particles, -math.log(self.particles), dtype)
 
-    def _normals(self, key: Any, index: Count, purpose: int, size: int, dtype: Any) -> Matrix:
+    def _normals(
+        self, key: Array, index: Count, purpose: int, size: int, dtype: np.dtype
+    ) -> Matrix:
         drawn = normals(_words(key, index, purpose), 0, size * self.particles, dtype)
         return drawn.reshape(size, self.particles).T
 
     def _fit(
-        self, x: StateVector, y: Vector, u: Any, filled: Any, t: Any
+        self, x: StateVector, y: Vector, u: Any, filled: Any, t: Time
     ) -> tuple[Scalar, Scalar, Mask, Flag]:
         """One particle's log-likelihood, its NIS, the components used, and whether R is valid."""
         model, zero = self.model, jnp.zeros((), x.dtype)
         if self.likelihood is not None:
-            seen = ~jnp.isnan(y).all()
-            fit = call("likelihood", self.likelihood, jnp.where(seen, y, 0), x, u, t, dtype=x.dtype)
+            has_reading = ~jnp.isnan(y).all()
+            fit = call(
+                "likelihood", self.likelihood, jnp.where(has_reading, y, 0), x, u, t, dtype=x.dtype
+            )
             if fit.size != 1:
                 raise ValueError(f"likelihood returned shape {fit.shape}; expected one number")
-            return jnp.where(seen, fit.reshape(()), 0), zero, seen[None], jnp.asarray(True)
+            return (
+                jnp.where(has_reading, fit.reshape(()), 0),
+                zero,
+                has_reading[None],
+                jnp.asarray(True),
+            )
         output = model.linearize_output(x, u, t, filled)
         residual = model.residual(y, output.value)
         used = model.present(y) & noise.is_finite(output.noise)
@@ -171,13 +193,13 @@ class ParticleFilter(BuiltIn):
         volume = jnp.log(pivots).sum() + used.astype(x.dtype).sum() * math.log(math.tau)
         return -(nis + volume) / 2, nis, used, R.is_valid()
 
-    def _move(self, particles: Matrix, state: ParticleState, u: Any, t: Any, dt: Any) -> Matrix:
+    def _move(self, particles: Matrix, state: ParticleState, u: Any, t: Time, dt: Any) -> Matrix:
         model: Any = self.model
 
         def root(x: StateVector) -> Matrix:
             return noise.root_of(model.Q, model.process_noise(x, u, t))
 
-        def drift(x: StateVector, number: Any) -> StateVector:
+        def drift(x: StateVector, number: Array) -> StateVector:
             key = threefry(_words(state.key, state.index, _MOVE), (number, jnp.uint32(1)))
             return diffuse(model, x, u, t, dt, lambda size, k: normals(key, k, size, x.dtype))
 
@@ -215,13 +237,13 @@ class ParticleFilter(BuiltIn):
         return jnp.minimum(self.resample_below, _MOST_KEPT) * self.particles
 
     def _expected(
-        self, particles: Matrix, logs: Weights, u: Any, filled: Any, t: Any
+        self, particles: Matrix, logs: Weights, u: Any, filled: Any, t: Time
     ) -> dict[str, Any]:
         """The moments of the measurement, before it is known."""
 
         def output(x: StateVector) -> tuple[Vector, Matrix]:
-            line = self.model.linearize_output(x, u, t, filled)
-            return line.value, line.noise.matrix
+            output = self.model.linearize_output(x, u, t, filled)
+            return output.value, output.noise.matrix
 
         (values, noises), weights = jax.vmap(output)(particles), jax.nn.softmax(logs)
         mean, steps = cloud_mean(self.model.outputs, values, weights)
@@ -229,7 +251,13 @@ class ParticleFilter(BuiltIn):
         return {"predicted_measurement": mean, "innovation_cov": Outer(steps.T, weights).matrix + R}
 
     def advance(
-        self, state: ParticleState, y: Vector, u: Any, t: Any, dt: Scalar | None, gaps: bool = True
+        self,
+        state: ParticleState,
+        y: Vector,
+        u: Any,
+        t: Time | None,
+        dt: Scalar | None,
+        gaps: bool = True,
     ) -> tuple[ParticleState, Summary]:
         t, dt = clock(self.model, state.index, t, dt)
         particles, logs, now = state.particles, state.log_weights, Moment(u, t, state.index)
@@ -300,7 +328,7 @@ class ParticleFilter(BuiltIn):
         return (self.model.outputs.undefined(y) & used.any(0)).any()
 
 
-def _words(key: Any, index: Count, purpose: int) -> Any:
+def _words(key: Array, index: Count, purpose: int) -> tuple[Words, Words]:
     return threefry((key[0], key[1]), (index.astype("uint32"), jnp.uint32(purpose)))
 
 

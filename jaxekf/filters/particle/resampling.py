@@ -20,7 +20,10 @@ _HALVINGS, _LEAST_POWER = 12, -80.0  # of the search for a stage's share, as a p
 
 
 def ancestors(weights: Weights, offset: Scalar) -> Int[Array, " particles"]:
-    """Systematic resampling: the particle under each tooth of an even comb, `offset` along."""
+    """Systematic resampling: the particle under each tooth of an even comb, `offset` along.
+
+    Tooth k is at (k + offset) / N of the weights' running sum (Kitagawa, 1996).
+    """
     count, edges = len(weights), jnp.cumsum(weights)
     # Teeth are counted below each particle's upper edge, which needs no search.
     below = jnp.where(edges < edges[-1], jnp.ceil(edges * (count / edges[-1]) - offset), count)
@@ -41,8 +44,8 @@ def regularised(
     mean, steps = cloud_mean(space, particles, weights)
     scatter = normals @ Full.of(Outer(steps.T, weights)).root().T
     steps = (1 - width**2) ** 0.5 * steps.at[chosen].get(mode="clip") + width * scatter
-    spread = jax.vmap(lambda step: space.tidy(space.plus(mean, step)))(steps)
-    return particles.at[chosen].get(mode="clip"), spread
+    jittered = jax.vmap(lambda step: space.tidy(space.plus(mean, step)))(steps)
+    return particles.at[chosen].get(mode="clip"), jittered
 
 
 class Tempered(NamedTuple):

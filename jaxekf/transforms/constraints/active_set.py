@@ -3,13 +3,18 @@
 It starts from the unconstrained point and takes in the most violated row, releasing any row
 whose multiplier would change sign on the way. All of it happens in the swept matrix of
 G = D V Dᵀ, so shapes are fixed and there may be more rows than states.
+
+The problem is to minimise (x - x̂)ᵀ V⁻¹ (x - x̂) with lower ≤ D x ≤ upper. Its solution is
+x = x̂ - V Dᵀ λ, so the rows' values are D x̂ - G λ, and λ is 0 for a row that does not bind
+(Goldfarb and Idnani, Mathematical Programming 27, 1983).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Mask, Matrix, Scalar, Vector
@@ -28,10 +33,10 @@ class _Search(NamedTuple):
     entering: Vector  # the side of the row on its way in, and 0 for the others
     multiplier: Scalar  # of the entering row
     infeasible: Flag
-    rounds: Any
+    rounds: Scalar
 
 
-def dependence(like: Any) -> float:
+def dependence(like: Array) -> float:
     """The share of its variance below which a row counts as a combination of others."""
     return linalg.epsilon(like) ** 0.75
 
@@ -41,7 +46,7 @@ def _first_largest(scores: Vector) -> Mask:
     return np.arange(len(scores)) == jnp.argmax(scores)
 
 
-def _pick(chosen: Mask, values: Any) -> Any:
+def _pick(chosen: Mask, values: Array) -> Array:
     return jnp.where(chosen, values, 0).sum(-1)
 
 
@@ -79,9 +84,13 @@ def find_active_set(
         curvature, scale = entering @ rates, _pick(chosen, scales)
         gap = entering @ levels - _pick(chosen, jnp.where(entering > 0, upper, -lower))
         # Rounding in this row's entries grows with the weights that make it up from active rows.
-        parts = jnp.where(sides != 0, rates, 0)
-        dependent = curvature <= tiny * scale + linalg.rounding(gram) * ((parts * parts) @ scales)
-        doubt = (_pick(chosen, slack) + jnp.abs(parts) @ slack) * linalg.epsilon(gram) ** -0.125
+        coefficients = jnp.where(sides != 0, rates, 0)
+        dependent = curvature <= tiny * scale + linalg.rounding(gram) * (
+            (coefficients * coefficients) @ scales
+        )
+        doubt = (_pick(chosen, slack) + jnp.abs(coefficients) @ slack) * linalg.epsilon(
+            gram
+        ) ** -0.125
         already_met = dependent & (gap <= doubt) & (search.multiplier == 0)
 
         to_enter = jnp.where(dependent, jnp.inf, gap / curvature)

@@ -2,16 +2,17 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from jaxekf.core.aliases import Flag, Mask, Matrix, StateVector
+from jaxekf.core.aliases import Mask, Matrix, StateVector
 from jaxekf.core.arguments.arrays import one_of
 from jaxekf.core.covariance import Carried
 from jaxekf.core.gaussian import Belief
-from jaxekf.core.status import Fault
+from jaxekf.core.status import Checks
 from jaxekf.transforms.base import Pinned, Step, Transform
 from jaxekf.transforms.constraints.kinds import Constraint, Moment, as_constraint
 
@@ -23,10 +24,10 @@ class Correction(NamedTuple):
     narrow: Callable[[Carried], Carried]  # what the correction does to a covariance
     active: Mask
     normals: Matrix | None  # the gradients of the hard rows that bind, and zeros for the others
-    checks: tuple[tuple[Flag, Fault], ...]
+    checks: Checks
 
 
-def _side_by_side(earlier: Any, later: Any) -> Any:
+def _side_by_side(earlier: Array, later: Array) -> Array:
     return jnp.concatenate([earlier, later])
 
 
@@ -53,8 +54,8 @@ class Constrain(Transform):
         if self.feedback != "none":
             # An earlier correction that was not fed back must stay out of the belief.
             fed = shown if belief.mean is estimate.mean else self.correct(belief, now)
-            spread = belief.spread if self.feedback == "mean" else fed.narrow(belief.spread)
-            belief, checks = Belief(fed.mean, spread), checks + (() if fed is shown else fed.checks)
+            P = belief.spread if self.feedback == "mean" else fed.narrow(belief.spread)
+            belief, checks = Belief(fed.mean, P), checks + (() if fed is shown else fed.checks)
         if shown.normals is not None and pinned is None:
             pinned = Pinned(shown.normals, estimate.spread.variances)
         elif shown.normals is not None and pinned is not None:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxekf.core.aliases import Count, Matrix, StateVector, Vector
+from jaxekf.core.aliases import Count, Matrix, StateVector, Time, Vector
 from jaxekf.core.arguments.arrays import as_finite, as_floats, as_setting, is_traced, per_state
 from jaxekf.core.linearization import value_and_jacobian
 from jaxekf.core.tracing.functions import as_function, call, call_for_vector
@@ -18,7 +18,7 @@ class Moment(NamedTuple):
     """When a constraint is asked."""
 
     u: Any
-    t: Any
+    t: Time
     step: Count
 
 
@@ -181,14 +181,14 @@ class Bounds(Constraint):
 
     def _limits(self, x: StateVector) -> tuple[StateVector, StateVector, StateVector]:
         variance = 0 if self.variance is None else self.variance
-        given = {"lower": self.lower, "upper": self.upper, "variance": variance}
-        lower, upper, variances = (per_state(name, value, x) for name, value in given.items())
+        limits = {"lower": self.lower, "upper": self.upper, "variance": variance}
+        lower, upper, variances = (per_state(name, value, x) for name, value in limits.items())
         return lower, upper, variances
 
     def rows(self, x: StateVector, now: Moment) -> Rows:
         parts = (x, jnp.eye(len(x), dtype=x.dtype), *self._limits(x))
         chosen = self.bounded or range(len(x))
-        return Rows(*(jnp.stack([part[i] for i in chosen]) for part in parts))
+        return Rows(*(jnp.stack([member[i] for i in chosen]) for member in parts))
 
     def clip(self, x: StateVector) -> StateVector:
         lower, upper, variances = self._limits(x)
@@ -232,24 +232,24 @@ class Together(Constraint):
 
     @property
     def is_linear(self) -> bool:  # type: ignore[override]
-        return all(part.is_linear for part in self.parts)
+        return all(member.is_linear for member in self.parts)
 
     @property
     def is_equality(self) -> bool:  # type: ignore[override]
-        return all(part.is_equality for part in self.parts)
+        return all(member.is_equality for member in self.parts)
 
     def rows(self, x: StateVector, now: Moment) -> Rows:
-        columns = zip(*(part.rows(x, now) for part in self.parts), strict=True)
+        columns = zip(*(member.rows(x, now) for member in self.parts), strict=True)
         return Rows(*map(jnp.concatenate, columns))
 
     def clip(self, x: StateVector) -> StateVector:
-        for part in self.parts:
-            x = part.clip(x)
+        for member in self.parts:
+            x = member.clip(x)
         return x
 
     def check_steps(self, steps: int) -> None:
-        for part in self.parts:
-            part.check_steps(steps)
+        for member in self.parts:
+            member.check_steps(steps)
 
 
 def as_constraint(constraint: Constraint | Sequence[Constraint]) -> Constraint:

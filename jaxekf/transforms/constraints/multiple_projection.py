@@ -28,33 +28,33 @@ class MultipleProjection(Constrain):
         super().__init__(constraint, feedback)
 
     def correct(self, belief: Belief, now: Moment) -> Correction:
-        x, spread, rows = belief.mean, belief.spread, self.constraint.rows(belief.mean, now)
+        x, P, rows = belief.mean, belief.spread, self.constraint.rows(belief.mean, now)
         identity, passes = jnp.eye(len(x), dtype=x.dtype), []
         active, normals, stuck = [], [], jnp.asarray(False)
         for i in range(len(rows.values)):
-            value, gradient, lower, upper, variance = (part[i] for part in rows)
+            value, gradient, lower, upper, variance = (column[i] for column in rows)
             excess = value - jnp.clip(value, lower, upper)
             wanted = (excess != 0) | (lower == upper)
             scale = (gradient * gradient) @ belief.spread.variances
-            used = wanted & (gradient @ spread.times(gradient) + variance > dependence(x) * scale)
-            seen = spread.observe(gradient, variance, used)
+            used = wanted & (gradient @ P.times(gradient) + variance > dependence(x) * scale)
+            scalar = P.observe(gradient, variance, used)
             size = jnp.abs(gradient) @ (jnp.abs(x) + jnp.abs(belief.mean))
             stuck |= wanted & ~used & ~(jnp.abs(excess) <= linalg.epsilon(x) ** 0.5 * size)
-            x, spread = x - seen.gain * excess, seen.after
+            x, P = x - scalar.gain * excess, scalar.posterior
             rows = self.constraint.rows(x, now)
             passes.append(
                 (
-                    identity - jnp.outer(seen.gain, gradient),
-                    Outer(seen.gain[:, None], variance[None]),
+                    identity - jnp.outer(scalar.gain, gradient),
+                    Outer(scalar.gain[:, None], variance[None]),
                 )
             )
             active.append(wanted)
             normals.append(jnp.where(wanted & (variance == 0), gradient, 0))
 
-        def narrow(spread: Carried) -> Carried:
+        def narrow(P: Carried) -> Carried:
             for projector, softness in passes:
-                spread = spread.mapped(projector, softness)
-            return spread
+                P = P.mapped(projector, softness)
+            return P
 
         checks = ((stuck, Fault.INFEASIBLE),)
         return Correction(

@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from jaxekf.core import linalg
-from jaxekf.core.aliases import Flag, Mask, Matrix, Scalar, StateVector, Vector
+from jaxekf.core.aliases import Count, Flag, Mask, Matrix, Scalar, StateVector, Vector
 from jaxekf.core.covariance import Carried, Diagonal
 from jaxekf.transforms.constraints.active_set import dependence, find_active_set
 from jaxekf.transforms.constraints.kinds import Rows
+
+_Projection = tuple[StateVector, Carried, Matrix]  # the shift, the metric and the gain so far
+_Iterate = tuple[StateVector, StateVector, Scalar, Count]  # z, Δ, ω and their number
 
 
 class Nearest(NamedTuple):
@@ -24,7 +28,11 @@ class Nearest(NamedTuple):
 
 
 def nearest_linear(x: StateVector, metric: Carried, rows: Rows, only_equalities: bool) -> Nearest:
-    """Project `x`, at which `rows` has its values, onto them."""
+    """Project `x`, at which `rows` has its values, onto them.
+
+    Over the rows D x = d that bind, the point is x - K (D x - d), with K = V Dᵀ (D V Dᵀ + R)⁻¹,
+    where R holds the variances of soft rows.
+    """
     D = rows.gradients
     scales = (D * D) @ metric.variances + rows.variances
     size = jnp.abs(D) @ jnp.abs(x) + jnp.abs(rows.values)
@@ -41,17 +49,17 @@ def nearest_linear(x: StateVector, metric: Carried, rows: Rows, only_equalities:
         targets = jnp.where(active, jnp.where(sides < 0, rows.lower, rows.upper), 0)
 
     # Each active row is a measurement without noise, or with its variance if it is soft.
-    def absorb(carry: Any, row: Any) -> tuple[Any, None]:
+    def absorb(carry: _Projection, row: tuple[Array, ...]) -> tuple[_Projection, None]:
         (shift, metric, gain), (gradient, excess, variance, scale, wanted, unit) = carry, row
         used = wanted & (gradient @ metric.times(gradient) + variance > dependence(x) * scale)
-        seen = metric.observe(gradient, variance, used)
-        gain = gain + jnp.outer(seen.gain, unit - gradient @ gain)
-        return (shift - seen.gain * (excess + gradient @ shift), seen.after, gain), None
+        scalar = metric.observe(gradient, variance, used)
+        gain = gain + jnp.outer(scalar.gain, unit - gradient @ gain)
+        return (shift - scalar.gain * (excess + gradient @ shift), scalar.posterior, gain), None
 
     excess = jnp.where(active, rows.values - targets, 0)
     start = (jnp.zeros_like(x), metric, jnp.zeros_like(D.T))
-    parts = (D, excess, rows.variances, scales, active, jnp.eye(len(D), dtype=x.dtype))
-    shift, _, gain = linalg.over_rows(absorb, start, parts)[0]
+    per_row = (D, excess, rows.variances, scales, active, jnp.eye(len(D), dtype=x.dtype))
+    shift, _, gain = linalg.over_rows(absorb, start, per_row)[0]
     # Whatever happened above, a point that misses a hard row is never passed off as a result.
     left = rows._replace(values=rows.values + D @ shift).violations
     allowed = linalg.epsilon(x) ** 0.5 * (size + jnp.abs(D) @ jnp.abs(shift))
@@ -69,7 +77,11 @@ def nearest_nonlinear(
     iterations: int,
     tolerance: Scalar | float,
 ) -> Nearest:
-    """Project `x` onto the constraints linearised at the last result, until that stands still."""
+    """Project `x` onto the constraints linearised at the last result, until that stands still.
+
+    With Δ = project(z) - z, a step is z ← z + ω Δ. Aitken's relaxation, in the form of Irons and
+    Tuck (1969), then sets ω ← -ω Δᵀ(Δ⁺ - Δ) / |Δ⁺ - Δ|². Its limits are chosen safeguards.
+    """
 
     def project(about: StateVector) -> Nearest:
         rows = rows_at(about)
@@ -84,7 +96,7 @@ def nearest_nonlinear(
         floor = linalg.rounding(x) ** 2 * (about @ (weights * about))
         return change @ (weights * change) > tolerance**2 * distance + floor
 
-    def iterate(carry: Any) -> Any:
+    def iterate(carry: _Iterate) -> _Iterate:
         about, change, relaxation, count = carry
         about = about + relaxation * change
         fresh = project(about).point - about
@@ -105,5 +117,5 @@ def nearest_nonlinear(
 
     # As a root, the result is differentiated exactly, with the constraint's curvature.
     about = lax.custom_root(lambda z: project(z).point - z, x, solve, solve_tangent)
-    found = project(about)
-    return found._replace(unfinished=found.unfinished | moving(about, found.point - about))
+    nearest = project(about)
+    return nearest._replace(unfinished=nearest.unfinished | moving(about, nearest.point - about))

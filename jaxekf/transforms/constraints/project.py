@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxekf.core import linalg
+from jaxekf.core.aliases import Setting
 from jaxekf.core.arguments.arrays import as_count, as_floats, as_setting, is_traced
 from jaxekf.core.covariance import Carried, Diagonal, Full, Outer
 from jaxekf.core.gaussian import Belief, check_covariance
@@ -25,6 +26,8 @@ class Project(Constrain):
     (I - K D) P (I - K D)ᵀ over the active rows, plus K diag(variance) Kᵀ for soft ones, in every
     feedback mode. Offers `"active"` and `"violation"`, by row, to `save`.
 
+    This is the estimate projection of Simon and Chia (2002).
+
     Args:
         constraint: one, or a list to be met together.
         weight: W: a number (times I), a diagonal or a matrix, positive definite. By default P⁻¹.
@@ -38,7 +41,7 @@ class Project(Constrain):
     >>> project = Project([LinearEquality([1, 1], 1), Bounds(lower=0)])
     """
 
-    weight: Any
+    weight: Setting | None
     tolerance: Any
     iterations: int = eqx.field(static=True)
 
@@ -71,10 +74,10 @@ class Project(Constrain):
     def correct(self, belief: Belief, now: Moment) -> Correction:
         x, metric, constraint = belief.mean, self._metric(belief), self.constraint
         if constraint.is_linear:
-            found = nearest_linear(x, metric, constraint.rows(x, now), constraint.is_equality)
+            nearest = nearest_linear(x, metric, constraint.rows(x, now), constraint.is_equality)
         else:
             tolerance = linalg.epsilon(x) ** (1 / 3) if self.tolerance is None else self.tolerance
-            found = nearest_nonlinear(
+            nearest = nearest_nonlinear(
                 x,
                 metric,
                 lambda about: constraint.rows(about, now),
@@ -82,18 +85,18 @@ class Project(Constrain):
                 self.iterations,
                 tolerance,
             )
-        D, variances = found.rows.gradients, found.rows.variances
+        D, variances = nearest.rows.gradients, nearest.rows.variances
 
-        def narrow(spread: Carried) -> Carried:
-            projector = jnp.eye(len(x), dtype=x.dtype) - found.gain @ D
-            return spread.mapped(projector, Outer(found.gain, variances))
+        def narrow(P: Carried) -> Carried:
+            projector = jnp.eye(len(x), dtype=x.dtype) - nearest.gain @ D
+            return P.mapped(projector, Outer(nearest.gain, variances))
 
-        normals = jnp.where((found.active & (variances == 0))[:, None], D, 0)
-        checks = ((found.infeasible, Fault.INFEASIBLE), (found.unfinished, Fault.NOT_CONVERGED))
-        return Correction(constraint.clip(found.point), narrow, found.active, normals, checks)
+        normals = jnp.where((nearest.active & (variances == 0))[:, None], D, 0)
+        checks = ((nearest.infeasible, Fault.INFEASIBLE), (nearest.unfinished, Fault.NOT_CONVERGED))
+        return Correction(constraint.clip(nearest.point), narrow, nearest.active, normals, checks)
 
 
-def _as_weight(weight: Any) -> Any:
+def _as_weight(weight: Any) -> Setting:
     array = as_floats("weight", weight)
     if array.ndim > 2:
         raise ValueError(f"weight must be a number, a vector or a matrix; got shape {array.shape}")

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxekf.core import linalg
-from jaxekf.core.aliases import Scalar
+from jaxekf.core.aliases import Flag, Matrix, Scalar, Setting, Vector
 from jaxekf.core.covariance import Carried
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.status import Fault
@@ -38,7 +37,7 @@ def truncated_moments(low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
     start, stop = jnp.maximum(low - peak, -reach), jnp.minimum(high - peak, reach)
     nodes, weights = np.polynomial.legendre.leggauss(48 if peak.dtype == np.float64 else 24)
 
-    def add(sums: Any, point: Any) -> tuple[Any, None]:
+    def add(sums: Vector, point: Setting) -> tuple[Vector, None]:
         offset = start + (stop - start) * point[0]
         mass = point[1] * jnp.exp(-offset * (peak + offset / 2))
         return sums + mass * jnp.stack([jnp.ones_like(offset), offset, offset * offset]), None
@@ -54,6 +53,10 @@ class Truncate(Constrain):
     The result lies strictly inside a bound and keeps some variance, so it does not stick there
     as a projection does. It is exact for one row; a later row can push an earlier one out again,
     which `"violation"` shows.
+
+    For a row d with σ² = d P dᵀ, let μ and v be the mean and variance of a standard normal within
+    the limits, counted in σ from d x̂. Then x̂ ← x̂ + μ P dᵀ / σ and P ← P - (1 - v) P dᵀ d P / σ²
+    (Simon and Simon, 2010).
 
     Args:
         constraint: hard `Bounds` or `LinearInequality`, or a list of them.
@@ -71,9 +74,11 @@ class Truncate(Constrain):
         x, rows = belief.mean, self.constraint.rows(belief.mean, now)
         identity = jnp.eye(len(x), dtype=x.dtype)
 
-        def cut(carry: Any, row: Any) -> tuple[Any, Any]:
-            (x, whole), (gradient, lower, upper) = carry, row
-            cross = whole @ belief.spread.times(gradient @ whole)
+        def cut(
+            carry: tuple[Vector, Matrix], row: tuple[Vector, Scalar, Scalar]
+        ) -> tuple[tuple[Vector, Matrix], tuple[Flag, Flag]]:
+            (x, contraction), (gradient, lower, upper) = carry, row
+            cross = contraction @ belief.spread.times(gradient @ contraction)
             value, std = gradient @ x, linalg.safe_sqrt(gradient @ cross)
             inverse = linalg.reciprocal(std, std > 0)
 
@@ -85,24 +90,24 @@ class Truncate(Constrain):
             taken, direction = 1 - linalg.safe_sqrt(variance), cross * inverse
             shrink = identity - jnp.outer(taken * inverse * direction, gradient)
             stuck = (std == 0) & ((value < lower) | (value > upper))
-            return (x + mean * direction, shrink @ whole), (
+            return (x + mean * direction, shrink @ contraction), (
                 (std > 0) & (taken > _NOTICEABLE),
                 stuck,
             )
 
-        parts = (rows.gradients, rows.lower, rows.upper)
-        (x, whole), (active, stuck) = linalg.over_rows(cut, (x, identity), parts)
+        per_row = (rows.gradients, rows.lower, rows.upper)
+        (x, contraction), (active, stuck) = linalg.over_rows(cut, (x, identity), per_row)
 
-        def narrow(spread: Carried) -> Carried:
-            return spread.mapped(whole)
+        def narrow(P: Carried) -> Carried:
+            return P.mapped(contraction)
 
         return Correction(x, narrow, active, None, ((stuck.any(), Fault.INFEASIBLE),))
 
 
 def _check_truncatable(constraint: Constraint) -> None:
     if isinstance(constraint, Together):
-        for part in constraint.parts:
-            _check_truncatable(part)
+        for member in constraint.parts:
+            _check_truncatable(member)
     elif not isinstance(constraint, (Bounds, LinearInequality)) or constraint.variance is not None:
         raise TypeError(
             "Truncate takes Bounds or LinearInequality without a variance; for this "

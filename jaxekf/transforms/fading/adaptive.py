@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxekf.core.aliases import StateVector
+from jaxekf.core.aliases import Setting, StateVector
 from jaxekf.core.arguments.arrays import per_state
 from jaxekf.core.covariance import Carried, Diagonal, multiplied
 from jaxekf.core.gaussian import Belief
@@ -34,7 +34,7 @@ class AdaptiveFade(Transform):
     """
 
     rule: FadingRule
-    cap: Any
+    cap: Setting
     fade_noise: bool = eqx.field(static=True)
 
     def __init__(
@@ -51,8 +51,8 @@ class AdaptiveFade(Transform):
         return _State(self.rule.init(sizes), jnp.ones(sizes.n, sizes.dtype), moved)
 
     def before_update(self, state: _State, step: Step) -> tuple[_State, Step]:
-        x, spread = step.belief.mean, step.belief.spread
-        fadable = spread if state.moved is None else state.moved
+        x, P = step.belief.mean, step.belief.spread
+        fadable = P if state.moved is None else state.moved
         rule_state, wanted = self.rule(state.rule, Evidence(step, fadable, state.factor))
         factor = jnp.clip(
             per_state("the rule's factor", wanted, state.factor),
@@ -64,9 +64,7 @@ class AdaptiveFade(Transform):
             step = fade_belief(step, factor)
         else:
             factor = jnp.full_like(factor, factor.max())
-            step = step.replace(
-                belief=Belief(x, spread.plus(multiplied(fadable, factor[0] ** 2 - 1)))
-            )
+            step = step.replace(belief=Belief(x, P.plus(multiplied(fadable, factor[0] ** 2 - 1))))
         return _State(rule_state, factor, state.moved), step.record("fading", factor, jnp.multiply)
 
     def before_predict(self, state: _State, step: Step) -> tuple[_State, Step]:

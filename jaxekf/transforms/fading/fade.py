@@ -7,13 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxekf.core.aliases import StateVector
+from jaxekf.core.aliases import Setting, StateVector
 from jaxekf.core.arguments.arrays import as_setting, per_state
 from jaxekf.core.gaussian import Belief
 from jaxekf.transforms.base import Step, Transform
 
 
-def as_factor(name: str, value: Any) -> Any:
+def as_factor(name: str, value: Any) -> Setting:
     expected = "a finite number or vector, at least 1"
     return as_setting(name, value, expected, lambda v: (v >= 1) & np.isfinite(v), most_axes=1)
 
@@ -32,6 +32,8 @@ class Fade(Transform):
 
     Offers the diagonal of Λ to `save` as `"fading"`.
 
+    With a number for Λ this is the fading-memory filter of Sorenson and Sacks (1971).
+
     Args:
         factor: Λ ≥ 1, a number or its diagonal.
         fade_noise: if false, Q is left alone.
@@ -39,7 +41,7 @@ class Fade(Transform):
     >>> fade = Fade([1.0, 1.05])
     """
 
-    factor: Any
+    factor: Setting
     fade_noise: bool = eqx.field(static=True)
     takes_diffuse: ClassVar[bool] = True
 

@@ -11,14 +11,17 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxekf.core import chi_square, linalg
-from jaxekf.core.aliases import Mask, Scalar, StateVector, Vector
+from jaxekf.core.aliases import Mask, Scalar, Setting, StateVector, Vector
 from jaxekf.core.arguments.arrays import as_count, as_probability, as_setting, per_state
 from jaxekf.core.covariance import Covariance
 from jaxekf.core.models import noise
 from jaxekf.core.update import total_noise, usable_rows
 from jaxekf.transforms.base import Sizes, Step
+
+_Averages = tuple[Vector, Array]  # by component: of eeᵀ, and how much has gone into it
 
 
 @dataclass(frozen=True)
@@ -82,11 +85,11 @@ class FadingRule(eqx.Module):
         """The next state, and Λ as a number or its diagonal. It is clipped to [1, cap] later."""
 
 
-def _as_memory(value: Any) -> Any:
+def _as_memory(value: Any) -> Setting:
     return as_setting("memory", value, "at least 0 and below 1", lambda v: (v >= 0) & (v < 1))
 
 
-def _as_softening(value: Any) -> Any:
+def _as_softening(value: Any) -> Setting:
     return as_setting(
         "softening", value, "finite and at least 0", lambda v: (v >= 0) & np.isfinite(v)
     )
@@ -96,7 +99,7 @@ def _ratio(excess: Scalar, explained: Scalar) -> Scalar:
     return excess * linalg.reciprocal(explained, explained > 0)
 
 
-def _root_of_at_least_one(square: Any) -> Any:
+def _root_of_at_least_one(square: Array) -> Array:
     return jnp.sqrt(jnp.maximum(square, 1))
 
 
@@ -111,9 +114,9 @@ class TraceMatching(FadingRule):
         memory: ρ.
     """
 
-    weights: Any
-    softening: Any
-    memory: Any
+    weights: Setting
+    softening: Setting
+    memory: Setting
 
     def __init__(self, weights: Any = 1.0, softening: float = 1.0, memory: float = 0.9) -> None:
         self.weights = as_setting(
@@ -124,7 +127,7 @@ class TraceMatching(FadingRule):
     def init(self, sizes: Sizes) -> Vector:
         return jnp.zeros(sizes.m, sizes.dtype)
 
-    def __call__(self, state: Vector, evidence: Evidence) -> tuple[Vector, Any]:
+    def __call__(self, state: Vector, evidence: Evidence) -> tuple[Vector, StateVector]:
         moved = self.memory * state + (1 - self.memory) * evidence.innovation**2
         average = jnp.where(evidence.observed, moved, state)
         weights = per_state("weights", self.weights, evidence.last_factor)
@@ -133,7 +136,9 @@ class TraceMatching(FadingRule):
         return average, _root_of_at_least_one(weights * _ratio(excess, explained))
 
 
-def _strong_tracking_factor(average: Vector, softening: Any, evidence: Evidence) -> Scalar:
+def _strong_tracking_factor(
+    average: Vector, softening: Setting | float, evidence: Evidence
+) -> Scalar:
     explained = evidence.output_trace(evidence.fadable)
     from_process = evidence.output_trace(evidence.step.belief.spread) - explained
     excess = evidence.trace(average - softening * evidence.noise_variances) - from_process
@@ -151,16 +156,16 @@ class StrongTracking(FadingRule):
     """
 
     spares_noise: ClassVar[bool] = True
-    softening: Any
-    memory: Any
+    softening: Setting
+    memory: Setting
 
     def __init__(self, softening: float = 1.0, memory: float = 0.95) -> None:
         self.softening, self.memory = _as_softening(softening), _as_memory(memory)
 
-    def init(self, sizes: Sizes) -> tuple[Vector, Mask]:
+    def init(self, sizes: Sizes) -> _Averages:
         return jnp.zeros(sizes.m, sizes.dtype), jnp.zeros(sizes.m, bool)
 
-    def __call__(self, state: Any, evidence: Evidence) -> tuple[Any, Scalar]:
+    def __call__(self, state: _Averages, evidence: Evidence) -> tuple[_Averages, Scalar]:
         (average, begun), square = state, evidence.innovation**2
         moved = jnp.where(begun, (self.memory * average + square) / (1 + self.memory), square)
         average = jnp.where(evidence.observed, moved, average)
@@ -177,10 +182,10 @@ class Xia(FadingRule):
 
     spares_noise: ClassVar[bool] = True
 
-    def init(self, sizes: Sizes) -> tuple[Vector, Vector]:
+    def init(self, sizes: Sizes) -> _Averages:
         return jnp.zeros(sizes.m, sizes.dtype), jnp.zeros(sizes.m, sizes.dtype)
 
-    def __call__(self, state: Any, evidence: Evidence) -> tuple[Any, Scalar]:
+    def __call__(self, state: _Averages, evidence: Evidence) -> tuple[_Averages, Scalar]:
         kept = 1 / evidence.last_factor.max() ** 2
         squares = kept * state[0] + evidence.innovation**2
         counts = kept * state[1] + evidence.observed.astype(squares.dtype)
@@ -199,7 +204,7 @@ class ChiSquareTriggered(FadingRule):
     """
 
     rule: FadingRule | None
-    probability: Any
+    probability: Setting
     window: int = eqx.field(static=True)
 
     def __init__(
@@ -229,7 +234,7 @@ class ChiSquareTriggered(FadingRule):
         return (recent[1:], inner), jnp.where(nis > limit, factor, 1)
 
 
-def check_rule(rule: Any) -> FadingRule:
+def check_rule(rule: object) -> FadingRule:
     if not isinstance(rule, FadingRule):
         raise TypeError(f"rule must be a FadingRule, such as TraceMatching(); got {rule!r}")
     return rule

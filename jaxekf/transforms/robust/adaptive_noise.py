@@ -1,14 +1,14 @@
 """Learn R while filtering."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxekf.core.aliases import Vector
+from jaxekf.core.aliases import Setting, Vector
 from jaxekf.core.arguments.arrays import as_count, as_positive, as_setting
 from jaxekf.transforms.base import Sizes, Step
 from jaxekf.transforms.robust.reweight import Misfit, Reweight, largest_factor
+
+_State = tuple[Vector, Vector]  # α, and the factor β/α
 
 
 class AdaptiveNoise(Reweight):
@@ -26,8 +26,8 @@ class AdaptiveNoise(Reweight):
     >>> adaptive = AdaptiveNoise(memory=0.99)
     """
 
-    memory: Any
-    strength: Any
+    memory: Setting
+    strength: Setting
     iterations: int = eqx.field(static=True)
 
     def __init__(
@@ -39,11 +39,10 @@ class AdaptiveNoise(Reweight):
         self.strength = as_positive("strength", strength)
         self.iterations = as_count("iterations", iterations)
 
-    def init(self, sizes: Sizes) -> tuple[Vector, Vector]:
-        """α, and the factor β/α."""
+    def init(self, sizes: Sizes) -> _State:
         return jnp.full(sizes.m, self.strength, sizes.dtype), jnp.ones(sizes.m, sizes.dtype)
 
-    def before_update(self, state: tuple[Vector, Vector], step: Step) -> tuple[Any, Step]:
+    def before_update(self, state: _State, step: Step) -> tuple[_State, Step]:
         alpha, before = state
 
         def wanted(misfit: Misfit) -> Vector:

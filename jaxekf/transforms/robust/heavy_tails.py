@@ -1,12 +1,10 @@
 """Updates for measurement noise with outliers."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 
 from jaxekf.core import linalg
-from jaxekf.core.aliases import Vector
+from jaxekf.core.aliases import Setting, Vector
 from jaxekf.core.arguments.arrays import as_count, as_positive
 from jaxekf.core.covariance import Full
 from jaxekf.core.models import noise
@@ -21,6 +19,8 @@ class Huber(Reweight):
     residual after the update, in its standard deviations. Correlated noise is whitened first, by
     R's Cholesky factor, so the order of its components matters. Offers the variances used as `"R"`.
 
+    The loss is Huber's (1964), minimised by iteratively reweighted least squares.
+
     Args:
         threshold: 1.345 keeps 95 % of the efficiency under Gaussian noise.
         iterations: the most reweightings. They stop once they have converged.
@@ -28,7 +28,7 @@ class Huber(Reweight):
     >>> huber = Huber()
     """
 
-    threshold: Any
+    threshold: Setting
     iterations: int = eqx.field(static=True)
 
     def __init__(self, threshold: float = 1.345, *, iterations: int = 100) -> None:
@@ -49,6 +49,8 @@ class StudentT(Reweight):
     counts the observed components. Each `Sensor` has a factor of its own. Offers the variances
     used as `"R"`.
 
+    See Piché, Särkkä and Hartikainen (2012).
+
     Args:
         dof: ν. The smaller, the heavier the tails.
         iterations: the most reweightings. They stop once they have converged.
@@ -56,7 +58,7 @@ class StudentT(Reweight):
     >>> heavy = StudentT(dof=3)
     """
 
-    dof: Any
+    dof: Setting
     iterations: int = eqx.field(static=True)
 
     def __init__(self, dof: float = 4.0, *, iterations: int = 100) -> None:

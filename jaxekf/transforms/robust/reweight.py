@@ -2,20 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
 from jaxekf.core import linalg
-from jaxekf.core.aliases import Flag, Mask, Matrix, Vector
+from jaxekf.core.aliases import Count, Flag, Mask, Matrix, Vector
 from jaxekf.core.covariance import Covariance, Diagonal, finite_part
 from jaxekf.core.covariance.stretched import Stretched, restricted_factors
 from jaxekf.core.models import noise
 from jaxekf.core.tracing.gradients import by_jacobian
 from jaxekf.core.update import update, usable_rows
 from jaxekf.transforms.base import Step, Transform
+
+_Search = tuple[Vector, Vector, Count]  # the factors, those before them, and the rounds so far
 
 
 class Misfit(NamedTuple):
@@ -56,18 +58,18 @@ class Reweight(Transform):
         direct = replace(output, operator=jnp.eye(len(rows), dtype=rows.dtype), scatter=())
         scale = linalg.reciprocal(linalg.safe_sqrt(R.variances), observed & (R.variances > 0))
 
-        def refine(carry: Any) -> Any:
+        def refine(carry: _Search) -> _Search:
             factors, _, count = carry
-            found = update(
+            reweighted = update(
                 predicted, replace(direct, noise=_scaled(R, factors)), innovation, observed
             )
             misfit = Misfit(
-                (innovation - found.shift) * scale,
-                finite_part(found.spread).matrix * jnp.outer(scale, scale),
+                (innovation - reweighted.shift) * scale,
+                finite_part(reweighted.spread).matrix * jnp.outer(scale, scale),
             )
             return jnp.where(scale > 0, wanted(misfit), factors), factors, count + 1
 
-        def moves(carry: Any) -> Flag:
+        def moves(carry: _Search) -> Flag:
             factors, before, count = carry
             changed = jnp.abs(factors - before) > linalg.epsilon(factors) ** 0.6 * factors
             return changed.any() & (count < self.iterations)

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
 
 from jaxekf.analysis.along import Local, linearize_plant
 from jaxekf.core import linalg
@@ -44,21 +46,23 @@ class CramerRao:
         return np.sqrt(np.maximum(np.diagonal(self.predicted_cov, axis1=1, axis2=2), 0))
 
 
-def _along(experiment: Experiment, seed: Any, run: Any, observe: Any, items: Any) -> Any:
+def _along(
+    experiment: Experiment, seed: ArrayLike, run: ArrayLike, observe: Any, items: Any
+) -> Any:
     def read(at: PlantStep) -> Any:
         return observe(linearize_plant(at), jax.tree.map(lambda item: item[at.number], items))
 
     return plant_of(experiment, seed, run).along(read)
 
 
-def _reference(experiment: Experiment, seed: Any) -> tuple[Local, Any]:
+def _reference(experiment: Experiment, seed: ArrayLike) -> tuple[Local, Array]:
     def observe(local: Local, _: None) -> Any:
         return local, Full(local.Q).solve(jnp.eye(len(local.Q), dtype=local.Q.dtype))
 
     return _along(experiment, seed, np.uint32(0), observe, None)
 
 
-def _moments(experiment: Experiment, seed: Any, run: Any, reference: Any) -> Summed:
+def _moments(experiment: Experiment, seed: ArrayLike, run: ArrayLike, reference: Any) -> Summed:
     def observe(local: Local, reference: Any) -> Any:
         # Measured from one run's Jacobian, since E[AᵀQ⁻¹A] itself would cancel for a small Q.
         change = local.A - reference[0]
@@ -73,7 +77,7 @@ def _moments(experiment: Experiment, seed: Any, run: Any, reference: Any) -> Sum
     return Summed(_along(experiment, seed, run, observe, reference))
 
 
-def _check_applies(experiment: Experiment, constraint: Any) -> None:
+def _check_applies(experiment: Experiment, constraint: object) -> None:
     plant = experiment.plant
     x = jnp.asarray(experiment.true_mean)
     u = experiment.timeline.first_input
@@ -88,7 +92,7 @@ def _check_applies(experiment: Experiment, constraint: Any) -> None:
     ):
         raise ValueError("the bound holds for additive Gaussian noise only")
 
-    def noises(x: Any) -> Any:
+    def noises(x: Array) -> Any:
         return plant.process_noise(x, u, jnp.asarray(0)).matrix, plant.linearize_output(
             x, u, jnp.asarray(0)
         ).noise.matrix
@@ -145,24 +149,24 @@ def cramer_rao(
     )
     _check_applies(experiment.about_plant("cramer_rao", "input_noise"), constraint)
     local, precision = map_runs(_reference, experiment, as_seed(seed), runs=None)
-    wanted, totals = run_range(0, runs), [np.zeros(())] * 4
-    for start in wanted[::_RUNS_PER_ROUND]:
-        part = wanted[start : start + _RUNS_PER_ROUND]
+    all_runs, totals = run_range(0, runs), [np.zeros(())] * 4
+    for start in all_runs[::_RUNS_PER_ROUND]:
+        this_round = all_runs[start : start + _RUNS_PER_ROUND]
         sums = map_runs(
             _moments,
             experiment,
             as_seed(seed),
-            run_numbers(part),
+            run_numbers(this_round),
             (local.A, precision),
-            runs=len(part),
+            runs=len(this_round),
         )
         totals = [
-            total + np.asarray(one, float) / len(wanted)
-            for total, one in zip(totals, sums, strict=True)
+            total + np.asarray(round_sum, float) / len(all_runs)
+            for total, round_sum in zip(totals, sums, strict=True)
         ]
     change, weighted, scatter, information = map(np.asarray, totals)
     A, Q, R, precision = (
-        np.asarray(part, float) for part in (local.A, local.Q, local.R, precision)
+        np.asarray(matrices, float) for matrices in (local.A, local.Q, local.R, precision)
     )
     if not all(np.isfinite(total).all() for total in (*totals, A)):
         raise ValueError(

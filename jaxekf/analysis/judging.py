@@ -1,7 +1,7 @@
 """Transforms that judge a measurement before it is used, and so bend its statistics."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import jax
 import numpy as np
@@ -21,8 +21,8 @@ class _Idle(Transform):
     takes_diffuse: ClassVar[bool] = True
 
 
-def _is_transform(part: Any) -> bool:
-    return isinstance(part, Transform)
+def _is_transform(node: object) -> bool:
+    return isinstance(node, Transform)
 
 
 def transforms_in(estimator: Estimator, kind: type[T]) -> list[T]:
@@ -31,8 +31,8 @@ def transforms_in(estimator: Estimator, kind: type[T]) -> list[T]:
 
 
 def without(estimator: E, *kinds: type[Transform]) -> E:
-    def replaced(part: Any) -> Any:
-        return _Idle() if isinstance(part, kinds) else part
+    def replaced(node: object) -> object:
+        return _Idle() if isinstance(node, kinds) else node
 
     return jax.tree.map(replaced, estimator, is_leaf=_is_transform)
 

@@ -86,7 +86,8 @@ def observability(
         model, None if isinstance(model, Experiment) else {}, prior, settings
     ).about_plant("observability", "dropout")
     A, C, _, R = (
-        np.asarray(part, float) for part in map_runs(_along_calm_path, experiment, runs=None)
+        np.asarray(matrices, float)
+        for matrices in map_runs(_along_calm_path, experiment, runs=None)
     )
     std = np.sqrt(np.diagonal(np.asarray(experiment.prior.cov, float)))
     eps = np.finfo(experiment.dtype).eps

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxekf.core.arguments import frames
 from jaxekf.core.arguments.arrays import (
@@ -79,10 +80,12 @@ def pad(sequences: Sequence[Any]) -> np.ndarray:
     >>> pad([[[1.0], [2.0]], [[3.0]]]).shape
     (2, 2, 1)
     """
-    tables = [axes.arranged("a sequence", part, {}) for part in sequences]
+    tables = [axes.arranged("a sequence", sequence, {}) for sequence in sequences]
     tables = [alignment.in_time_order("a sequence", table) for table in tables]
     # Times keep float64 here, whatever JAX's setting.
-    arrays = [np.asarray(_as_sequence(part)) for part in alignment.with_like_columns(tables)]
+    arrays = [
+        np.asarray(_as_sequence(sequence)) for sequence in alignment.with_like_columns(tables)
+    ]
     if not arrays or any(a.ndim == 0 or a.shape[1:] != arrays[0].shape[1:] for a in arrays):
         shapes = [array.shape for array in arrays]
         raise ValueError(f"sequences may differ in their first axis only; got shapes {shapes}")
@@ -93,12 +96,12 @@ def pad(sequences: Sequence[Any]) -> np.ndarray:
     return padded
 
 
-def _as_sequence(part: Any) -> Any:
-    is_table = frames.columns_of(part) is not None
-    return as_array("a sequence", part) if is_table else as_times("a sequence", part)
+def _as_sequence(sequence: object) -> Any:
+    is_table = frames.columns_of(sequence) is not None
+    return as_array("a sequence", sequence) if is_table else as_times("a sequence", sequence)
 
 
-def _as_measurements(ys: Any) -> Any:
+def _as_measurements(ys: Any) -> Array:
     try:
         ys = as_floats("ys", ys)
     except ValueError as error:
@@ -113,7 +116,7 @@ def _as_measurements(ys: Any) -> Any:
     return ys
 
 
-def _may_have_gaps(ys: Any) -> bool:
+def _may_have_gaps(ys: Array) -> bool:
     if is_traced(ys) or ys.ndim == 2:
         return True
     if isinstance(ys, jax.Array) and any(device.platform != "cpu" for device in ys.devices()):
@@ -121,8 +124,8 @@ def _may_have_gaps(ys: Any) -> bool:
     ys = np.asarray(ys)
     if ys.size < _FEWEST_FOR_THREADS:
         return bool(np.isnan(ys.min()))
-    parts = np.array_split(ys, min(core_count(), len(ys)))
-    return bool(np.isnan([*on_all_cores(np.min, parts)]).any())
+    slices = np.array_split(ys, min(core_count(), len(ys)))
+    return bool(np.isnan([*on_all_cores(np.min, slices)]).any())
 
 
 def _as_lengths(lengths: Any, steps: int) -> Any:
@@ -143,16 +146,16 @@ def mark_prior(prior: Gaussian) -> Gaussian:
     return eqx.tree_at(lambda p: (p.mean, p.cov), prior, (mean, cov))
 
 
-def _is_marked(part: Any) -> bool:
-    return isinstance(part, PerRun)
+def _is_marked(leaf: object) -> bool:
+    return isinstance(leaf, PerRun)
 
 
-def _count_runs(**parts: Any) -> int | None:
+def _count_runs(**arguments: Any) -> int | None:
     counts = {
-        f"{name} has {len(part.value)}": len(part.value)
-        for name, tree in parts.items()
-        for part in jax.tree.leaves(tree, is_leaf=_is_marked)
-        if isinstance(part, PerRun)
+        f"{name} has {len(leaf.value)}": len(leaf.value)
+        for name, tree in arguments.items()
+        for leaf in jax.tree.leaves(tree, is_leaf=_is_marked)
+        if isinstance(leaf, PerRun)
     }
     if len(set(counts.values())) > 1:
         raise ValueError(f"the numbers of runs differ: {', '.join(counts)}")
@@ -164,8 +167,8 @@ def with_covariance(filter: Estimator, prior: Gaussian, timeline: Timeline) -> G
     if not isinstance(prior, Stationary):
         return prior
 
-    def first(part: Any) -> Any:
-        return part.value[0, 0] if _is_marked(part) else part[0]
+    def first(rows: object) -> Any:
+        return rows.value[0, 0] if _is_marked(rows) else rows[0]
 
     u, t, _ = jax.tree.map(first, timeline, is_leaf=_is_marked)
     return changed(prior, cov=prior.of(only_model(filter), u, t).cov)
@@ -213,8 +216,8 @@ def prepare(
         data = data._replace(patterns=patterns)
     with_covariance(filter, prior, timeline)  # which names a model that is not stable
     if runs is not None and filter.draws_noise:
-        words = np.stack([np.zeros(runs), np.arange(runs)], axis=1).astype(np.uint32)
-        data = data._replace(key=PerRun(words))
+        keys = np.stack([np.zeros(runs), np.arange(runs)], axis=1).astype(np.uint32)
+        data = data._replace(key=PerRun(keys))
     return data, runs
 
 
@@ -222,7 +225,7 @@ def settled_prior(filter: Estimator, data: Dataset) -> Gaussian:
     """One run's prior. A `Stationary` one gets the covariance of this filter's numbers."""
     if not isinstance(data.prior, Stationary):
         return data.prior
-    u, t, _ = jax.tree.map(lambda part: part[0], data.timeline)
+    u, t, _ = jax.tree.map(lambda rows: rows[0], data.timeline)
     return data.prior.settled(only_model(filter), u, t)
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
 
 from jaxekf.core.arguments import frames
 from jaxekf.core.arguments.arrays import as_count, as_times, is_traced, working_dtype
@@ -41,7 +42,7 @@ _RENAMED = {"predicted_measurement": "measurement_mean", "innovation_cov": "meas
 
 def _first_prediction(filter: Estimator, data: Dataset) -> Any:
     state = filter.start(data.prior, data.timeline.first_input, data.key)
-    step: Any = (state, data.ys[0], *jax.tree.map(lambda part: part[0], data.timeline), True)
+    step: Any = (state, data.ys[0], *jax.tree.map(lambda rows: rows[0], data.timeline), True)
     if not isinstance(filter, Filter):
         return filter.advance(*step)[0]
     # The belief has been through its own step, so transforms must not fade it a second time.
@@ -56,7 +57,7 @@ def _forecast_one(filter: Estimator, data: Dataset) -> Result:
         return {_RENAMED.get(name, name): v for name, v in read_steps(report, names).items()}
 
     def ahead() -> Result:
-        ys, timeline = jax.tree.map(lambda part: part[1:], (data.ys, data.timeline))
+        ys, timeline = jax.tree.map(lambda rows: rows[1:], (data.ys, data.timeline))
         prior = Resumed(data.prior, _first_prediction(filter, data))
         rest = data._replace(prior=prior, ys=jnp.full_like(ys, jnp.nan), timeline=timeline)
         status, total, final, steps = forward(filter, rest, keep)
@@ -65,7 +66,7 @@ def _forecast_one(filter: Estimator, data: Dataset) -> Result:
     return constant_unless(is_healthy, ahead)
 
 
-def _measurement_facts(model: BaseModel, x: Any, u: Any, t: Any) -> tuple[int, bool]:
+def _measurement_facts(model: BaseModel, x: Array, u: Any, t: Any) -> tuple[int, bool]:
     """The size of a measurement, and whether h or R reads the input."""
     model = model.sized(x, u, t)
 
@@ -91,7 +92,7 @@ def _with_last_row(u: Any, steps: int, batched: bool, reads_input: bool) -> Any:
     )
 
 
-def _times_from(t: Any, times: Any) -> Any:
+def _times_from(t: Any, times: Any) -> np.ndarray | Array:
     """The belief's time and those ahead, as numbers."""
     if is_traced((t, times)):
         return jnp.append(t, as_times("times", times))

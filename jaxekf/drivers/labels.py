@@ -82,17 +82,17 @@ jax.tree_util.register_pytree_node(Labels, lambda _: ((), None), lambda *_: Labe
 
 def by_step(result: "Result") -> Iterator[tuple[str, np.ndarray, tuple[str, ...]]]:
     """Each quantity that was saved for every step, and the names of its last axes."""
-    lead = np.ndim(result.status.code) + 1
+    leading = np.ndim(result.status.code) + 1
     saved = {name: getattr(result, name, None) for name in _AXES} | result.extras
     sizes = {
-        np.shape(value)[lead + _AXES[name].index(_SENSORS[0])]
+        np.shape(value)[leading + _AXES[name].index(_SENSORS[0])]
         for name, value in saved.items()
         if value is not None and _SENSORS[0] in _AXES.get(name, ())
     }
     for name, value in saved.items():
         if value is not None:
-            own = tuple(f"{name}_{i}" for i in range(np.ndim(value) - lead))
-            axes = _STATES[:1] if name == "fading" else _AXES.get(name, own)
+            unnamed = tuple(f"{name}_{i}" for i in range(np.ndim(value) - leading))
+            axes = _STATES[:1] if name == "fading" else _AXES.get(name, unnamed)
             if axes == _SENSORS[:1] and np.shape(value)[-1] > min(sizes):
                 axes = (_READING,)
             yield (
@@ -146,17 +146,17 @@ def to_pandas(result: "Result", labels: Labels) -> Any:
 def to_xarray(result: "Result", labels: Labels) -> Any:
     runs = _run_axes(result, labels)
     shared = labels.index is not None and np.ndim(labels.index) == 1
-    taken = (*_AXES, *_STATES, *_SENSORS, *runs, *result.extras)
-    name_of_index = "time" if labels.index_name in taken else labels.index_name
+    reserved = (*_AXES, *_STATES, *_SENSORS, *runs, *result.extras)
+    name_of_index = "time" if labels.index_name in reserved else labels.index_name
     step = name_of_index if shared else "step"
-    found: list[Any] = [(name, value, (step, *axes)) for name, value, axes in by_step(result)]
-    found += [("fault", result.status.code, ()), ("fault_step", result.status.step, ())]
+    variables: list[Any] = [(name, value, (step, *axes)) for name, value, axes in by_step(result)]
+    variables += [("fault", result.status.code, ()), ("fault_step", result.status.step, ())]
     if result.log_likelihood is not None:
-        found.append(("log_likelihood", result.log_likelihood, ()))
+        variables.append(("log_likelihood", result.log_likelihood, ()))
     if result.final is not None:
-        found += [("final_mean", result.final.mean, _STATES[:1])]
-        found += [("final_cov", result.final.cov, _of_errors(result, _STATES))]
-    arrays = {name: ((*runs, *axes), np.asarray(value)) for name, value, axes in found}
+        variables += [("final_mean", result.final.mean, _STATES[:1])]
+        variables += [("final_cov", result.final.cov, _of_errors(result, _STATES))]
+    arrays = {name: ((*runs, *axes), np.asarray(value)) for name, value, axes in variables}
     sizes = {a: size for axes, v in arrays.values() for a, size in zip(axes, v.shape, strict=True)}
     ticks: dict[str, Any] = {a: labels.along(a, n, result) for a, n in sizes.items()}
     for axis, names in ticks.items():

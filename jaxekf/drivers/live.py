@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxekf.core.arguments.arrays import as_floats, cast, warn_if_narrowed, working_dtype
 from jaxekf.core.covariance import Factored
@@ -69,14 +70,14 @@ def _start(setup: _Setup, u: Any) -> Any:
     return setup.estimator.start(setup.prior, u)
 
 
-def _advance(setup: _Setup, state: Any, moves: Any, *steps: Any) -> tuple[Any, ...]:
+def _advance(setup: _Setup, state: Any, moves: ArrayLike, *steps: Any) -> tuple[Any, ...]:
     """Finish one step if it `moves`, and report on the next. The state is that between them.
 
     A step's prediction must wait for the next reading's time, so it is here that it is made.
     """
-    setup, (y, u, t, dt, *following) = cast((setup, steps), working_dtype(setup.prior))
+    setup, (y, u, t, dt, *next_step) = cast((setup, steps), working_dtype(setup.prior))
     state = choose(moves != 0, setup.estimator.advance(state, y, u, t, dt)[0], state)
-    report = setup.estimator.advance(state, *following, None if dt is None else setup.period)[1]
+    report = setup.estimator.advance(state, *next_step, None if dt is None else setup.period)[1]
     return state, report.info(), report.status.code
 
 
@@ -238,7 +239,7 @@ class Live:
         place = np.abs(times - time).argmin()
         return self._gaussian(np.asarray(result.mean)[place], np.asarray(result.cov)[place])
 
-    def _gaussian(self, mean: Any, cov: Any) -> Gaussian:
+    def _gaussian(self, mean: np.ndarray, cov: np.ndarray | None) -> Gaussian:
         """Without the constructor's checks, which take as long as ten steps."""
         cov = np.full(self._prior.cov.shape, np.nan) if cov is None else cov
         is_diffuse = self._is_diffuse and bool(np.isinf(cov).any())
@@ -272,8 +273,8 @@ class Live:
         if (model := model_of(filter)) is not None:
             t = jnp.asarray(0 if self._counts_steps else self.time)
             size = len(jax.eval_shape(model.output, prior.mean, u, t))
-            is_own = getattr(filter, "likelihood", None) is not None and not model.sensors
-            size = len(_as_reading("y", y, None)) if is_own and y is not None else size
+            has_likelihood = getattr(filter, "likelihood", None) is not None and not model.sensors
+            size = len(_as_reading("y", y, None)) if has_likelihood and y is not None else size
             self._slices = model.sensors.slices if model.sensors else {}
         elif y is None or isinstance(y, Mapping):
             raise ValueError("an estimator without a model needs a whole measurement first")
@@ -296,13 +297,13 @@ class Live:
             return _as_reading("y", y, len(self._empty))
         if self._sensors is None:
             raise TypeError("y is a dictionary, which needs a model with a dictionary of Sensors")
-        whole = self._empty.copy()
+        measurement = self._empty.copy()
         for name, reading in y.items():
             if (place := self._slices.get(name)) is None:
                 self._sensors.check_names("y", [name])
             elif reading is not None:
-                whole[place] = _as_reading(f"y[{name!r}]", reading, place.stop - place.start)
-        return whole
+                measurement[place] = _as_reading(f"y[{name!r}]", reading, place.stop - place.start)
+        return measurement
 
     def _joined(self, rows: list[_Row], new: _Row) -> tuple[list[_Row], int]:
         """The steps of one time with this reading in the first that has room, and its place."""
@@ -363,7 +364,7 @@ class Live:
         head = tail[0]
         if first < len(rows) and rows[first].time == head.time:
             inputs = (head.new_input, u, rows[first].u)
-            held = next((known for known in inputs if known is not None), None)
+            held = next((candidate for candidate in inputs if candidate is not None), None)
             row = self._report(
                 _Row(head.time, head.y, head.new_input, held), None, rows[first].state
             )

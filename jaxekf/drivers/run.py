@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array
 
 from jaxekf.core.aliases import Scalar
 from jaxekf.core.gaussian import Gaussian
@@ -27,28 +29,28 @@ SAVE_LESS = (
 )
 
 
-def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
+def choose(condition: ArrayLike, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def blank(values: Any, kept: Any) -> Any:
-    """NaN, or 0 for what is not a float, unless `kept`."""
+def blank(values: Any, is_valid: ArrayLike) -> Any:
+    """NaN, or 0 for what is not a float, unless `is_valid`."""
 
-    def gap(value: Any) -> Any:
+    def gap(value: ArrayLike) -> Array:
         is_float = jnp.issubdtype(jnp.result_type(value), jnp.floating)
         return jnp.full_like(value, jnp.nan if is_float else 0)
 
-    return choose(kept, values, jax.tree.map(gap, values))
+    return choose(is_valid, values, jax.tree.map(gap, values))
 
 
-def _past_the_end(data: Dataset, number: Any, y: Any, now: Timeline) -> tuple[Any, Timeline]:
+def _past_the_end(data: Dataset, index: Array, y: Array, now: Timeline) -> tuple[Array, Timeline]:
     """Harmless data in place of a run's padding, so that no NaN reaches a gradient."""
-    opening = jax.tree.map(lambda part: part[0], data.timeline)
+    first_row = jax.tree.map(lambda rows: rows[0], data.timeline)
     if now.dt is not None:
         last_dt = jnp.nan_to_num(data.timeline.dt[jnp.maximum(data.length - 2, 0)])
-        now = now._replace(dt=jnp.where(number == data.length - 1, last_dt, now.dt))
-        opening = opening._replace(dt=jnp.zeros_like(last_dt))
-    return choose(number < data.length, (y, now), (jnp.full_like(y, jnp.nan), opening))
+        now = now._replace(dt=jnp.where(index == data.length - 1, last_dt, now.dt))
+        first_row = first_row._replace(dt=jnp.zeros_like(last_dt))
+    return choose(index < data.length, (y, now), (jnp.full_like(y, jnp.nan), first_row))
 
 
 def forward(
@@ -56,23 +58,26 @@ def forward(
 ) -> tuple[Status, Any, Gaussian, Any]:
     """One run's status, log-likelihood and last estimate, and what `keep` takes from each step."""
 
-    def step(carry: Any, item: Any) -> tuple[Any, Any]:
-        state, before, number = carry
-        y, now = item if data.length is None else _past_the_end(data, number, *item)
+    def step(carry: Any, row: Any) -> tuple[Any, Any]:
+        state, last_summary, index = carry
+        y, now = row if data.length is None else _past_the_end(data, index, *row)
 
-        def advance(state: Any, y: Any) -> tuple[Any, Any]:
-            following, report = filter.advance(state, y, now.u, now.t, now.dt, data.gaps)
+        def advance(state: Any, y: Array) -> tuple[Any, Any]:
+            next_state, report = filter.advance(state, y, now.u, now.t, now.dt, data.gaps)
             offered.extend(report.offered)
-            total = before[1] + (report.log_likelihood if "log_likelihood" in offered else 0)
-            cov = report.cov if "cov" in offered else jnp.full_like(before[2][1], jnp.nan)
-            return following, ((report.status, total, (report.mean, cov)), keep(report, following))
+            total = last_summary[1] + (report.log_likelihood if "log_likelihood" in offered else 0)
+            cov = report.cov if "cov" in offered else jnp.full_like(last_summary[2][1], jnp.nan)
+            return next_state, (
+                (report.status, total, (report.mean, cov)),
+                keep(report, next_state),
+            )
 
-        following, (summary, kept) = skipping_absent(advance, data.patterns, state, y)
+        next_state, (summary, saved) = skipping_absent(advance, data.patterns, state, y)
         if data.length is not None:  # a run that has ended stands still
-            following = choose(number + 1 < data.length, following, state)
-            summary = choose(number < data.length, summary, before)
-            kept = blank(kept, number < data.length)
-        return (following, summary, number + 1), kept
+            next_state = choose(index + 1 < data.length, next_state, state)
+            summary = choose(index < data.length, summary, last_summary)
+            saved = blank(saved, index < data.length)
+        return (next_state, summary, index + 1), saved
 
     offered: list[str] = []
     prior = settled_prior(filter, data)  # anew, since `fit` moves the filter's numbers
@@ -81,9 +86,9 @@ def forward(
     else:
         state = filter.start(prior, data.timeline.first_input, data.key)
     start = (state, (Status.healthy(), jnp.zeros((), data.ys.dtype), (prior.mean, prior.cov)), 0)
-    (_, (status, total, last), _), kept = lax.scan(step, start, (data.ys, data.timeline))
+    (_, (status, total, last), _), saved = lax.scan(step, start, (data.ys, data.timeline))
     likelihood = blank(total, status.ok) if "log_likelihood" in offered else None
-    return status, likelihood, Gaussian(*blank(last, status.ok)), kept
+    return status, likelihood, Gaussian(*blank(last, status.ok)), saved
 
 
 def as_save(save: Any) -> tuple[str, ...]:
@@ -112,8 +117,8 @@ def assemble(
     final: Gaussian,
     steps: dict[str, Any],
 ) -> Result:
-    whole: dict[str, Any] = {"log_likelihood": total, "final": final}
-    fields = {name: value for name, value in (whole | steps).items() if name in save}
+    of_sequence: dict[str, Any] = {"log_likelihood": total, "final": final}
+    fields = {name: value for name, value in (of_sequence | steps).items() if name in save}
     extras = {name: fields.pop(name) for name in steps if name not in QUANTITIES}
     model, n = model_of(filter), len(final.mean)
     names = tuple(f"x{i}" for i in range(n)) if model is None else model.names(n)
@@ -121,7 +126,7 @@ def assemble(
     return Result(status, **fields, extras=extras, state_names=names, error_names=errors)
 
 
-def is_healthy(result: Result) -> Any:
+def is_healthy(result: Result) -> Array:
     return result.status.ok
 
 

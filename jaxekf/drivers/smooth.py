@@ -56,12 +56,12 @@ class _Kernel(NamedTuple):
 def _kernel(record: Record) -> _Kernel:
     before, filtered, transition = record.measured, record.final.belief, record.final.transition
     start, end = finite_part(before.belief.spread), finite_part(filtered.spread)
-    taken_in, change = smoother.tracked_update(
+    updated, change = smoother.tracked_update(
         start, before.output, before.innovation, before.observed
     )
     # After a step that spends a measurement, only the filter's own update has the right factors.
     is_diffuse = isinstance(before.belief.spread, Diffuse)
-    lower, pivots = finite_part(before.update.spread if is_diffuse else taken_in.spread).factors()
+    lower, pivots = finite_part(before.update.spread if is_diffuse else updated.spread).factors()
     space, basis = before.model.states, end.factors()[0]
     if not space.is_flat:  # the filter has moved its factors, and then made them triangular anew
         basis = space.carrier(before.belief.mean, before.update.shift) @ lower
@@ -96,20 +96,23 @@ def _diffuse_kernel(record: Record, kernel: _Kernel) -> _Kernel:
     lower = jnp.where(spread.is_infinite, identity, spread.known.lower)
     basis = before.model.states.carrier(before.belief.mean, shift) @ lower
 
-    def given(next_state: StateVector) -> Update:
+    def conditioned_on(next_state: StateVector) -> Update:
         output = replace(transition, operator=record.A @ basis)
         return update(spread, output, next_state, jnp.ones(len(shift), bool))
 
-    gain, left = jax.vmap(lambda unit: given(unit).shift, out_axes=1)(identity), given(zeros).spread
-    assert isinstance(left, Diffuse)
-    exact = smoother.PredictionChange(gain, left.known)
+    gain, residual = (
+        jax.vmap(lambda unit: conditioned_on(unit).shift, out_axes=1)(identity),
+        conditioned_on(zeros).spread,
+    )
+    assert isinstance(residual, Diffuse)
+    exact = smoother.PredictionChange(gain, residual.known)
     return kernel._replace(
         basis=basis,
         predicted=identity,
         update=smoother.UpdateChange(shift, lower),
         prediction=choose(spread.is_infinite, exact, kernel.prediction),
         unknown=spread.is_infinite,
-        forgets=left.is_infinite,
+        forgets=residual.is_infinite,
     )
 
 
@@ -118,14 +121,17 @@ def _is_too_wide(smoothed: Belief, kernel: _Kernel, later: StateVector) -> Flag:
 
     Rounding breaks that where a variance has shrunk by some 25 orders of magnitude.
     """
-    wide, share = through(kernel.A, smoothed.spread).variances, linalg.epsilon(later) ** (1 / 3)
+    propagated, share = (
+        through(kernel.A, smoothed.spread).variances,
+        linalg.epsilon(later) ** (1 / 3),
+    )
     slack = share**2 * jnp.abs(kernel.A) @ jnp.sqrt(smoothed.spread.variances)
     allowed = (1 + share) * (jnp.sqrt(later) + jnp.sqrt(jnp.abs(kernel.noise))) + slack
-    return (wide > allowed**2 + jnp.finfo(later.dtype).tiny / share**3).any()
+    return (propagated > allowed**2 + jnp.finfo(later.dtype).tiny / share**3).any()
 
 
 def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result:
-    model, steps, curved = filter.model, len(data.ys), not filter.model.states.is_flat
+    model, steps, is_curved = filter.model, len(data.ys), not filter.model.states.is_flat
     length = steps if data.length is None else data.length
     states = filter.start(data.prior, data.timeline.first_input).transforms
     skipped = data.prior.state.index if isinstance(data.prior, Resumed) else 0
@@ -133,12 +139,14 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
         filter, data, lambda record, _: (read_steps(record, save), _kernel(record))
     )
 
-    def step(carry: Any, item: Any) -> tuple[Any, Any]:
-        (later, variances, status), (index, y, timeline, kernel) = carry, item
+    def step(carry: Any, row: Any) -> tuple[Any, Any]:
+        (later, variances, status), (index, y, timeline, kernel) = carry, row
         # The padding holds NaN, which must not reach a gradient.
         kernel, is_last = choose(index < length, kernel, first), index >= length - 1
-        own = choose(is_last, smoother.unmoved(kernel.pivots), kernel.prediction.undo(later))
-        stepped = smoother.in_basis(own, 0, kernel.basis)
+        smoothed_xi = choose(
+            is_last, smoother.unmoved(kernel.pivots), kernel.prediction.undo(later)
+        )
+        stepped = smoother.in_basis(smoothed_xi, 0, kernel.basis)
         smoothed = moved(model.states, kernel.mean, stepped.mean, stepped.spread)
         present, times = model.present(y), clock(model, skipped + index, *timeline[1:])
         now = Step(
@@ -149,21 +157,21 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
         now = now.fail(_is_too_wide(stepped, kernel, variances) & ~is_last, Fault.PRECISION_LOST)
         now = filter.estimate(now, [*states])
         status = choose(index < length, status.after(now.checks, index), status)
-        shown = {"mean": now.estimate.mean, "cov": now.estimate.cov, **now.extras}
-        shown = {name: value for name, value in shown.items() if name in save}
-        earlier = kernel.update.undo(own)
+        estimates = {"mean": now.estimate.mean, "cov": now.estimate.cov, **now.extras}
+        estimates = {name: value for name, value in estimates.items() if name in save}
+        earlier = kernel.update.undo(smoothed_xi)
         variances = (
             through(kernel.predicted, earlier.spread).variances
-            if curved
+            if is_curved
             else stepped.spread.variances
         )
-        return (earlier, variances, status), blank(shown, status.ok & (index < length))
+        return (earlier, variances, status), blank(estimates, status.ok & (index < length))
 
-    first = jax.tree.map(lambda part: part[0], kernels)
+    first = jax.tree.map(lambda rows: rows[0], kernels)
     items = (jnp.arange(steps), data.ys, data.timeline, kernels)
     start: Any = (smoother.unmoved(first.pivots), first.noise, status)
-    (*_, status), shown = lax.scan(step, start, items, reverse=True)
-    return assemble(filter, save, status, total, final, saved | shown)
+    (*_, status), estimates = lax.scan(step, start, items, reverse=True)
+    return assemble(filter, save, status, total, final, saved | estimates)
 
 
 def smooth_one(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxekf.core.arguments.arrays import as_times, default_float, is_traced
 from jaxekf.engine import PerRun
@@ -21,16 +22,16 @@ class Timeline(NamedTuple):
         return jax.tree.map(lambda u: u[0], self.u)
 
 
-def _intervals(times: Any) -> Any:
+def _intervals(times: np.ndarray | Array) -> np.ndarray | Array:
     """Taken before any narrowing, since float32 cannot tell two Unix times apart."""
-    library = jnp if is_traced(times) else np
-    gaps = library.diff(times)
+    xp = jnp if is_traced(times) else np
+    gaps = xp.diff(times)
     if not is_traced(times) and (backwards := np.argwhere(np.asarray(gaps) < 0)).size:
         *run, step = backwards[0]
         where = f"run {run[0]}, step {step + 1}" if run else f"step {step + 1}"
         raise ValueError(f"times must not decrease; they do at {where}")
-    last = gaps[..., -1:] if gaps.size else library.zeros_like(times)
-    return library.concatenate([gaps, last], axis=-1).astype(default_float())
+    last = gaps[..., -1:] if gaps.size else xp.zeros_like(times)
+    return xp.concatenate([gaps, last], axis=-1).astype(default_float())
 
 
 def make_timeline(inputs: Any, times: Any, steps: int, batched: bool) -> Timeline:
@@ -39,7 +40,7 @@ def make_timeline(inputs: Any, times: Any, steps: int, batched: bool) -> Timelin
     Only the number of axes decides that: three or more for an input of a batch, two for times.
     """
 
-    def mark_input(u: Any) -> Any:
+    def mark_input(u: Any) -> Array | PerRun:
         per_run = batched and u.ndim >= 3
         if u.ndim == 0 or u.shape[per_run] != steps:
             shapes = f"({steps},) or ({steps}, p)" + (f", or (runs, {steps}, p)" if batched else "")

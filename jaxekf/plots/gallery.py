@@ -124,8 +124,8 @@ def of_study(system: str, study: Study) -> Iterator[Picture]:
     for place, name in enumerate(study.header["metrics"]):
         yield f"metric-{_tag(place, name)}", [partial(studies.metric, study, name)]
     for place, (name, stats) in enumerate(study.items()):
-        tag, own = _tag(place, name), states[: len(stats.state_names)]
-        yield f"estimate-{tag}", [partial(_estimates, replay, i, [name], True) for i in own]
+        tag, estimated = _tag(place, name), states[: len(stats.state_names)]
+        yield f"estimate-{tag}", [partial(_estimates, replay, i, [name], True) for i in estimated]
         if study.header["parameters"]:
             shares = stats.sensitivity.of_error
             strongest = sorted(shares, key=lambda parameter: -shares[parameter])[:_MOST_PANELS]

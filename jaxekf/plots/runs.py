@@ -97,11 +97,11 @@ def estimate(
 def error(replay: Replay, state: int | str = 0, *, ax: Axes | None = None) -> Axes:
     """Each filter's error in one state, along one run of a study."""
     states = {name: result.error_names for name, result in replay.results.items()}
-    everyone = tuple(dict.fromkeys(label for own in states.values() for label in own))
-    ax, label = style.axes(ax), everyone[column_of(state, everyone) - 1]
-    for place, (name, own) in enumerate(states.items()):
-        if label in own:
-            errors = np.asarray(replay.errors[name])[:, own.index(label)]
+    all_labels = tuple(dict.fromkeys(label for labels in states.values() for label in labels))
+    ax, label = style.axes(ax), all_labels[column_of(state, all_labels) - 1]
+    for place, (name, labels) in enumerate(states.items()):
+        if label in labels:
+            errors = np.asarray(replay.errors[name])[:, labels.index(label)]
             ax.plot(errors, **style.line(place), label=style.text(name))
     ax.axhline(0, color="0.7", linewidth=0.6, zorder=0)
     return style.finish(ax, "step", f"error in {style.text(label)}")

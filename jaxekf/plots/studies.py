@@ -55,11 +55,11 @@ def rmse(
     """
     ax, column, x = style.axes(ax), column_of(state, study.state_names), np.arange(study.steps)
     for place, (name, stats) in enumerate(study.items()):
-        own = study.header["columns"][place]
-        if column and column - 1 not in own:
+        columns = study.header["columns"][place]
+        if column and column - 1 not in columns:
             continue
         limits = (
-            [part[:, own.index(column - 1)] for part in stats.rmse_interval]
+            [limit[:, columns.index(column - 1)] for limit in stats.rmse_interval]
             if column
             else np.sqrt(stats.mse_interval)
         )
@@ -157,28 +157,36 @@ def metric(study: Study, name: str, *, ax: Axes | None = None) -> Axes:
 
 def sensitivity(study: Study, name: str, parameter: str, *, ax: Axes | None = None) -> Axes:
     """One filter's RMSE in each run against a drawn parameter. Incomplete runs lie at the top."""
-    found = study[name].sensitivity
-    if parameter not in found.drawn:
-        raise KeyError(f"no parameter is named {parameter!r}; the study has {list(found.drawn)}")
-    ax, x, complete = style.axes(ax), found.drawn[parameter], np.isfinite(found.rmse)
+    sensitivity = study[name].sensitivity
+    if parameter not in sensitivity.drawn:
+        raise KeyError(
+            f"no parameter is named {parameter!r}; the study has {list(sensitivity.drawn)}"
+        )
+    ax, x, complete = style.axes(ax), sensitivity.drawn[parameter], np.isfinite(sensitivity.rmse)
     group = groups(x, min(max(len(x) // 20, 1), 12))
     middles = [
-        [np.median(values[group == i]) for i in np.unique(group)] for values in (x, found.rmse)
+        [np.median(values[group == i]) for i in np.unique(group)]
+        for values in (x, sensitivity.rmse)
     ]
     dots = {"linewidth": 0, "markersize": 3, "markeredgewidth": 0, "alpha": 0.5, "rasterized": True}
     for place, (label, chosen) in enumerate(
-        {"runs": ~found.diverged, "diverged": found.diverged}.items()
+        {"runs": ~sensitivity.diverged, "diverged": sensitivity.diverged}.items()
     ):
         if len(shown := np.flatnonzero(chosen & complete)[:_MOST_DOTS]):
             ax.plot(
-                x[shown], found.rmse[shown], "o", color=style.colour(place), label=label, **dots
+                x[shown],
+                sensitivity.rmse[shown],
+                "o",
+                color=style.colour(place),
+                label=label,
+                **dots,
             )
     if not complete.all():
         lost = x[~complete][:_MOST_DOTS]
         top = {"transform": ax.get_xaxis_transform(), "clip_on": False}
         ax.plot(lost, np.ones(len(lost)), "|", color=style.colour(1), label="not complete", **top)
     ax.plot(*middles, color="black", linewidth=1.2, label="median")
-    sizes = found.rmse[complete & (found.rmse > 0)]
+    sizes = sensitivity.rmse[complete & (sensitivity.rmse > 0)]
     if len(sizes) and sizes.max() > _WIDE * sizes.min():
         ax.set_yscale("log")
     style.finish(ax, style.text(parameter), f"RMSE of {style.text(name)}", 4).margins(x=0.02)

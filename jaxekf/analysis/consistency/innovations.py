@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
 from scipy import special
 
 from jaxekf.core.modules import changed
@@ -45,7 +47,7 @@ class Innovations(NamedTuple):
 
 
 def _of_step(filter: Estimator, report: Report) -> list[Innovations]:
-    def rejected(name: str) -> Any:
+    def rejected(name: str) -> Array:
         return report.extras.get(name, jnp.asarray(False)).any()
 
     if not isinstance(report, Record):
@@ -62,7 +64,7 @@ def _of_step(filter: Estimator, report: Report) -> list[Innovations]:
     return [Innovations(u.whitened, u.variances, u.noises, rejected(n)) for n, u in updates.items()]
 
 
-def _of_run(filter: Estimator, data: Dataset, widening: Any) -> Result:
+def _of_run(filter: Estimator, data: Dataset, widening: ArrayLike) -> Result:
     filter, data = in_working_type(filter, data)
     cov = data.prior.cov * widening.astype(data.prior.cov.dtype)
     data = data._replace(prior=changed(data.prior, cov=cov))
@@ -93,7 +95,7 @@ def innovations_of(
             for sensor in result.extras["innovations"]
         ]
 
-    (status, given), (_, widened) = make(1), make(2)
+    (status, nominal), (_, widened) = make(1), make(2)
     states = np.shape(getattr(data.prior.cov, "value", data.prior.cov))[-1]
 
     def marked(sensor: Innovations, wider: Innovations) -> Innovations:
@@ -102,4 +104,4 @@ def innovations_of(
         number = vague.reshape(len(vague), -1).cumsum(1).reshape(vague.shape)
         return sensor._replace(vague=vague & (number <= states))
 
-    return status, [*map(marked, given, widened)]
+    return status, [*map(marked, nominal, widened)]

@@ -50,7 +50,7 @@ def _loss(
 
     (value, lost), gradient = value_and_gradient(loss, vector, has_aux=True)
     return Summed(
-        [jnp.where(counts, part, 0) for part in (value, gradient, lost.astype(value.dtype))]
+        [jnp.where(counts, term, 0) for term in (value, gradient, lost.astype(value.dtype))]
     )
 
 

@@ -144,7 +144,7 @@ def _describe(root: dict[str, Any], name: str, mask: Any, positive: bool) -> _Pa
     return _Parameter(name, path, domain, tuple(np.flatnonzero(moving).tolist()), twins)
 
 
-def _shifted(start: Any, change: Any, domain: str) -> Any:
+def _shifted(start: jax.Array, change: jax.Array, domain: str) -> jax.Array:
     """A change of 1 is about the size of the start, so the optimiser sees no units."""
     if domain == "covariance":
         lower, pivots, _ = linalg.ldl(start)
@@ -182,36 +182,39 @@ class Parameters(eqx.Module):
         self.parts = tuple(
             _describe(root, name, mask, name in positive) for name, mask in masks.items()
         )
-        if len({part.path for part in self.parts}) < len(self.parts):
+        if len({parameter.path for parameter in self.parts}) < len(self.parts):
             raise ValueError(f"free names one parameter twice: {list(masks)}")
 
     @property
     def size(self) -> int:
-        return sum(len(part.places) for part in self.parts)
+        return sum(len(parameter.places) for parameter in self.parts)
 
     def owned_by(self, filter: Filter, kinds: tuple[type, ...]) -> Iterator[tuple[str, Any]]:
         """The names of those that lie within a part of the filter of these kinds, and that part."""
-        for part in self.parts:
-            for end in range(2, len(part.path) if part.path[0] == "filter" else 0):
-                if isinstance(owner := _follow(filter, part.path[1:end]), kinds):
-                    yield part.name, owner
+        for parameter in self.parts:
+            for end in range(2, len(parameter.path) if parameter.path[0] == "filter" else 0):
+                if isinstance(owner := _follow(filter, parameter.path[1:end]), kinds):
+                    yield parameter.name, owner
 
     def values(self, vector: Any, filter: Filter, prior: Gaussian) -> dict[str, jax.Array]:
-        found, root = {}, {"filter": filter, "prior": prior}
-        for part in self.parts:
-            start, count = jnp.asarray(_follow(root, part.path), vector.dtype), len(part.places)
-            own, vector = vector[:count], vector[count:]
-            moving = np.isin(np.arange(start.size), part.places).reshape(start.shape)
-            change = jnp.where(
-                moving, own[np.maximum(np.cumsum(moving) - 1, 0)].reshape(start.shape), 0
+        by_name, root = {}, {"filter": filter, "prior": prior}
+        for parameter in self.parts:
+            start, count = (
+                jnp.asarray(_follow(root, parameter.path), vector.dtype),
+                len(parameter.places),
             )
-            moved = _shifted(start, change, part.domain)
-            found[part.name] = (
+            entries, vector = vector[:count], vector[count:]
+            moving = np.isin(np.arange(start.size), parameter.places).reshape(start.shape)
+            change = jnp.where(
+                moving, entries[np.maximum(np.cumsum(moving) - 1, 0)].reshape(start.shape), 0
+            )
+            moved = _shifted(start, change, parameter.domain)
+            by_name[parameter.name] = (
                 moved
-                if part.domain in ("covariance", "shares")
+                if parameter.domain in ("covariance", "shares")
                 else jnp.where(moving, moved, start)
             )
-        return found
+        return by_name
 
     def apply(self, vector: Any, filter: Filter, prior: Gaussian) -> tuple[Filter, Gaussian]:
         root, values = {"filter": filter, "prior": prior}, self.values(vector, filter, prior)

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxekf.analysis.fitting.parameters import Free, Parameters, value_and_gradient
 from jaxekf.core.aliases import Scalar, Vector
@@ -54,7 +55,7 @@ class Tuning(Tabular):
 
 
 def _error(
-    vector: Vector, parameters: Parameters, experiment: Experiment, seed: Any, run: Any
+    vector: Vector, parameters: Parameters, experiment: Experiment, seed: ArrayLike, run: ArrayLike
 ) -> Summed:
     def error(vector: Vector) -> Scalar:
         filter = parameters.apply(vector, experiment.filters[0], experiment.prior)[0]
@@ -67,7 +68,7 @@ def _error(
     usable = jnp.isfinite(value + gradient.sum())
     # One run near divergence can have any gradient at all, so each run's is capped by its error.
     capped = gradient / jnp.maximum(1, jnp.sqrt(gradient @ gradient) / value)
-    return Summed([jnp.where(usable, part, 0) for part in (value, capped, jnp.ones_like(value))])
+    return Summed([jnp.where(usable, term, 0) for term in (value, capped, jnp.ones_like(value))])
 
 
 def tune(
@@ -104,7 +105,7 @@ def tune(
     (before,), iterations = experiment.filters, as_count("iterations", iterations)
     check_estimator(before, "the filter to tune, which cannot depend on vary=,")
     parameters = Parameters(before, experiment.prior, free, positive)
-    if any(part.path[0] == "prior" for part in parameters.parts):
+    if any(parameter.path[0] == "prior" for parameter in parameters.parts):
         raise ValueError("tune changes the filter only; free cannot name the prior")
     batches = run_range(0, as_count("runs", runs) * iterations)
     test_runs = as_count("test_runs", test_runs)

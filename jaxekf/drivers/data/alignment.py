@@ -12,8 +12,8 @@ from jaxekf.drivers.data import axes
 from jaxekf.drivers.data.axes import Role
 
 
-def _is_array(part: Any) -> bool:
-    return type(part) in (list, tuple)
+def _is_array(value: object) -> bool:
+    return type(value) in (list, tuple)
 
 
 def map_inputs(function: Callable[[Any], Any], inputs: Any) -> Any:

@@ -115,9 +115,9 @@ def _steps(readings: list[np.ndarray], others: list[np.ndarray]) -> tuple[np.nda
 
     A time has as many steps as any one sensor has readings at it.
     """
-    every = np.concatenate([*readings, *others])
-    order = np.argsort(every, kind="stable")  # which merges sorted parts in linear time
-    merged, ranks = every[order], np.empty_like(order)
+    stamps = np.concatenate([*readings, *others])
+    order = np.argsort(stamps, kind="stable")  # which merges sorted parts in linear time
+    merged, ranks = stamps[order], np.empty_like(order)
     is_new = np.append(True, merged[1:] != merged[:-1])
     distinct, ranks[order] = merged[is_new], np.cumsum(is_new) - 1
     places = np.split(ranks, np.cumsum([*map(len, readings)]))[:-1]
@@ -177,8 +177,10 @@ def _scattered(logs: dict[str, Log], rows: list[Any], steps: int, sensors: Senso
     return table
 
 
-def component_names(sensor: str, parts: Sequence[Any]) -> list[str]:
-    return [sensor] if len(parts) == 1 else [f"{sensor}.{part}" for part in parts]
+def component_names(sensor: str, components: Sequence[Any]) -> list[str]:
+    return (
+        [sensor] if len(components) == 1 else [f"{sensor}.{component}" for component in components]
+    )
 
 
 def _columns(logs: dict[str, Log], sensors: Sensors) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """Check and arrange the data arguments of `run`, `smooth` and `fit`."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -24,9 +24,9 @@ from jaxekf.core.models.stationary import Stationary
 from jaxekf.core.modules import changed
 from jaxekf.drivers.data import alignment, axes
 from jaxekf.drivers.data.absence import Pattern, common_patterns
+from jaxekf.drivers.data.labels import Labels
 from jaxekf.drivers.data.rows import in_rows, rows_like, state_like
 from jaxekf.drivers.data.spacing import warn_if_uneven
-from jaxekf.drivers.labels import Labels
 from jaxekf.drivers.timeline import Timeline, make_timeline
 from jaxekf.engine import PerRun
 from jaxekf.engine.host.threads import core_count, on_all_cores
@@ -40,6 +40,7 @@ from jaxekf.filters.estimator import (
     only_model,
 )
 
+E = TypeVar("E", bound=Estimator)
 _FEWEST_FOR_THREADS = 2**20
 
 
@@ -63,12 +64,8 @@ class Resumed(Gaussian):
     state: Any
 
     def __init__(self, like: Gaussian, state: Any) -> None:
-        self.mean, self.cov, self.is_diffuse, self.state = (
-            like.mean,
-            like.cov,
-            like.is_diffuse,
-            state,
-        )
+        self.mean, self.cov, self.is_diffuse = like.mean, like.cov, like.is_diffuse
+        self.state = state
 
 
 def pad(sequences: Sequence[Any]) -> np.ndarray:
@@ -83,9 +80,7 @@ def pad(sequences: Sequence[Any]) -> np.ndarray:
     tables = [axes.arranged("a sequence", sequence, {}) for sequence in sequences]
     tables = [alignment.in_time_order("a sequence", table) for table in tables]
     # Times keep float64 here, whatever JAX's setting.
-    arrays = [
-        np.asarray(_as_sequence(sequence)) for sequence in alignment.with_like_columns(tables)
-    ]
+    arrays = [np.asarray(_as_sequence(table)) for table in alignment.with_like_columns(tables)]
     if not arrays or any(a.ndim == 0 or a.shape[1:] != arrays[0].shape[1:] for a in arrays):
         shapes = [array.shape for array in arrays]
         raise ValueError(f"sequences may differ in their first axis only; got shapes {shapes}")
@@ -96,12 +91,12 @@ def pad(sequences: Sequence[Any]) -> np.ndarray:
     return padded
 
 
-def _as_sequence(sequence: object) -> Any:
+def _as_sequence(sequence: Any) -> Any:
     is_table = frames.columns_of(sequence) is not None
     return as_array("a sequence", sequence) if is_table else as_times("a sequence", sequence)
 
 
-def _as_measurements(ys: Any) -> Array:
+def _as_measurements(ys: Any) -> Array | np.ndarray:
     try:
         ys = as_floats("ys", ys)
     except ValueError as error:
@@ -116,7 +111,7 @@ def _as_measurements(ys: Any) -> Array:
     return ys
 
 
-def _may_have_gaps(ys: Array) -> bool:
+def _may_have_gaps(ys: Array | np.ndarray) -> bool:
     if is_traced(ys) or ys.ndim == 2:
         return True
     if isinstance(ys, jax.Array) and any(device.platform != "cpu" for device in ys.devices()):
@@ -167,7 +162,7 @@ def with_covariance(filter: Estimator, prior: Gaussian, timeline: Timeline) -> G
     if not isinstance(prior, Stationary):
         return prior
 
-    def first(rows: object) -> Any:
+    def first(rows: Any) -> Array:
         return rows.value[0, 0] if _is_marked(rows) else rows[0]
 
     u, t, _ = jax.tree.map(first, timeline, is_leaf=_is_marked)
@@ -225,11 +220,11 @@ def settled_prior(filter: Estimator, data: Dataset) -> Gaussian:
     """One run's prior. A `Stationary` one gets the covariance of this filter's numbers."""
     if not isinstance(data.prior, Stationary):
         return data.prior
-    u, t, _ = jax.tree.map(lambda rows: rows[0], data.timeline)
+    u, t, _ = data.timeline.first_row
     return data.prior.settled(only_model(filter), u, t)
 
 
-def in_working_type(filter: Any, data: Dataset) -> tuple[Any, Dataset]:
+def in_working_type(filter: E, data: Dataset) -> tuple[E, Dataset]:
     """One run's filter and data, ready for `start` and `advance`."""
     filter, data = cast((filter, data), working_dtype(data.prior, data.ys))
     u, t, _ = rows_like(data.timeline, batched=False)

@@ -19,6 +19,7 @@ from jaxekf.core.tracing.functions import depends_on
 from jaxekf.core.tracing.gradients import constant_unless
 from jaxekf.drivers.data import alignment
 from jaxekf.drivers.data.clock import Clock
+from jaxekf.drivers.data.labels import Labels
 from jaxekf.drivers.data.logs import component_names
 from jaxekf.drivers.data.rows import rows_like, sensor_sizes, state_like
 from jaxekf.drivers.data.spacing import from_shapes
@@ -28,7 +29,6 @@ from jaxekf.drivers.dataset import (
     in_working_type,
     prepare,
 )
-from jaxekf.drivers.labels import Labels
 from jaxekf.drivers.result import Result
 from jaxekf.drivers.run import assemble, forward, is_healthy, read_steps
 from jaxekf.drivers.timeline import Timeline
@@ -42,7 +42,7 @@ _RENAMED = {"predicted_measurement": "measurement_mean", "innovation_cov": "meas
 
 def _first_prediction(filter: Estimator, data: Dataset) -> Any:
     state = filter.start(data.prior, data.timeline.first_input, data.key)
-    step: Any = (state, data.ys[0], *jax.tree.map(lambda rows: rows[0], data.timeline), True)
+    step: Any = (state, data.ys[0], *data.timeline.first_row, True)
     if not isinstance(filter, Filter):
         return filter.advance(*step)[0]
     # The belief has been through its own step, so transforms must not fade it a second time.

@@ -54,7 +54,7 @@ class _Row:
     new_input: Any  # None if the last one is held
     u: Any = None
     state: Any = None  # before the step
-    info: Any = None
+    info: Any = None  # a `StepInfo`, once the step has been made
 
 
 class _Setup(eqx.Module):

@@ -1,7 +1,7 @@
 """Filter a sequence, or a batch of them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxekf.core.aliases import Scalar
+from jaxekf.core.aliases import Scalar, StateMatrix, StateVector
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.status import Status
 from jaxekf.core.tracing.gradients import constant_unless
@@ -29,6 +29,15 @@ SAVE_LESS = (
 )
 
 
+class _Summary(NamedTuple):
+    """Of a run up to some step."""
+
+    status: Status
+    log_likelihood: Scalar
+    mean: StateVector
+    cov: StateMatrix | None
+
+
 def choose(condition: ArrayLike, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
@@ -45,7 +54,7 @@ def blank(values: Any, is_valid: ArrayLike) -> Any:
 
 def _past_the_end(data: Dataset, index: Array, y: Array, now: Timeline) -> tuple[Array, Timeline]:
     """Harmless data in place of a run's padding, so that no NaN reaches a gradient."""
-    first_row = jax.tree.map(lambda rows: rows[0], data.timeline)
+    first_row = data.timeline.first_row
     if now.dt is not None:
         last_dt = jnp.nan_to_num(data.timeline.dt[jnp.maximum(data.length - 2, 0)])
         now = now._replace(dt=jnp.where(index == data.length - 1, last_dt, now.dt))
@@ -55,27 +64,26 @@ def _past_the_end(data: Dataset, index: Array, y: Array, now: Timeline) -> tuple
 
 def forward(
     filter: Estimator, data: Dataset, keep: Callable[[Any, Any], Any]
-) -> tuple[Status, Any, Gaussian, Any]:
+) -> tuple[Status, Scalar | None, Gaussian, Any]:
     """One run's status, log-likelihood and last estimate, and what `keep` takes from each step."""
 
     def step(carry: Any, row: Any) -> tuple[Any, Any]:
-        state, last_summary, index = carry
+        state, so_far, index = carry
         y, now = row if data.length is None else _past_the_end(data, index, *row)
 
         def advance(state: Any, y: Array) -> tuple[Any, Any]:
             next_state, report = filter.advance(state, y, now.u, now.t, now.dt, data.gaps)
             offered.extend(report.offered)
-            total = last_summary[1] + (report.log_likelihood if "log_likelihood" in offered else 0)
-            cov = report.cov if "cov" in offered else jnp.full_like(last_summary[2][1], jnp.nan)
-            return next_state, (
-                (report.status, total, (report.mean, cov)),
-                keep(report, next_state),
-            )
+            term = report.log_likelihood if "log_likelihood" in offered else 0
+            total = so_far.log_likelihood + term
+            cov = report.cov if "cov" in offered else jnp.full_like(so_far.cov, jnp.nan)
+            summary = _Summary(report.status, total, report.mean, cov)
+            return next_state, (summary, keep(report, next_state))
 
         next_state, (summary, saved) = skipping_absent(advance, data.patterns, state, y)
         if data.length is not None:  # a run that has ended stands still
             next_state = choose(index + 1 < data.length, next_state, state)
-            summary = choose(index < data.length, summary, last_summary)
+            summary = choose(index < data.length, summary, so_far)
             saved = blank(saved, index < data.length)
         return (next_state, summary, index + 1), saved
 
@@ -85,10 +93,10 @@ def forward(
         state = prior.state
     else:
         state = filter.start(prior, data.timeline.first_input, data.key)
-    start = (state, (Status.healthy(), jnp.zeros((), data.ys.dtype), (prior.mean, prior.cov)), 0)
-    (_, (status, total, last), _), saved = lax.scan(step, start, (data.ys, data.timeline))
-    likelihood = blank(total, status.ok) if "log_likelihood" in offered else None
-    return status, likelihood, Gaussian(*blank(last, status.ok)), saved
+    start = _Summary(Status.healthy(), jnp.zeros((), data.ys.dtype), prior.mean, prior.cov)
+    (_, last, _), saved = lax.scan(step, (state, start, 0), (data.ys, data.timeline))
+    likelihood = blank(last.log_likelihood, last.status.ok) if "log_likelihood" in offered else None
+    return last.status, likelihood, Gaussian(*blank((last.mean, last.cov), last.status.ok)), saved
 
 
 def as_save(save: Any) -> tuple[str, ...]:

@@ -36,7 +36,7 @@ from jaxekf.filters.record import Record
 from jaxekf.transforms.base import Step
 
 
-class _Kernel(NamedTuple):
+class _Backward(NamedTuple):
     """What the way back needs of a step."""
 
     mean: StateVector  # the filter's. The state is the step basis @ ξ from it
@@ -47,13 +47,13 @@ class _Kernel(NamedTuple):
     prediction: smoother.PredictionChange
     A: StateMatrix
     noise: StateVector  # the variances that the prediction adds
-    spoilt: Any  # by a negative weight
+    spoilt: Flag  # by a negative weight
     # Whether the estimate is still diffuse, and whether the prediction forgets some of that.
-    unknown: Any = np.False_
-    forgets: Any = np.False_
+    unknown: Flag | np.bool_ = np.False_
+    forgets: Flag | np.bool_ = np.False_
 
 
-def _kernel(record: Record) -> _Kernel:
+def _backward(record: Record) -> _Backward:
     before, filtered, transition = record.measured, record.final.belief, record.final.transition
     start, end = finite_part(before.belief.spread), finite_part(filtered.spread)
     updated, change = smoother.tracked_update(
@@ -67,7 +67,7 @@ def _kernel(record: Record) -> _Kernel:
         basis = space.carrier(before.belief.mean, before.update.shift) @ lower
     else:
         pivots = end.factors()[1]
-    kernel = _Kernel(
+    back = _Backward(
         filtered.mean,
         basis,
         pivots,
@@ -79,11 +79,11 @@ def _kernel(record: Record) -> _Kernel:
         transition.is_indefinite(end.mapped(transition.operator).variances),
     )
     if not isinstance(before.belief.spread, Diffuse):
-        return kernel
-    return choose(before.belief.spread.is_infinite, _diffuse_kernel(record, kernel), kernel)
+        return back
+    return choose(before.belief.spread.is_infinite, _diffuse_backward(record, back), back)
 
 
-def _diffuse_kernel(record: Record, kernel: _Kernel) -> _Kernel:
+def _diffuse_backward(record: Record, back: _Backward) -> _Backward:
     """While a direction is unknown, the coordinates are the states themselves.
 
     The factors of the finite part would be as badly scaled as the states' units are. The way
@@ -100,33 +100,29 @@ def _diffuse_kernel(record: Record, kernel: _Kernel) -> _Kernel:
         output = replace(transition, operator=record.A @ basis)
         return update(spread, output, next_state, jnp.ones(len(shift), bool))
 
-    gain, residual = (
-        jax.vmap(lambda unit: conditioned_on(unit).shift, out_axes=1)(identity),
-        conditioned_on(zeros).spread,
-    )
+    gain = jax.vmap(lambda unit: conditioned_on(unit).shift, out_axes=1)(identity)
+    residual = conditioned_on(zeros).spread
     assert isinstance(residual, Diffuse)
     exact = smoother.PredictionChange(gain, residual.known)
-    return kernel._replace(
+    return back._replace(
         basis=basis,
         predicted=identity,
         update=smoother.UpdateChange(shift, lower),
-        prediction=choose(spread.is_infinite, exact, kernel.prediction),
+        prediction=choose(spread.is_infinite, exact, back.prediction),
         unknown=spread.is_infinite,
         forgets=residual.is_infinite,
     )
 
 
-def _is_too_wide(smoothed: Belief, kernel: _Kernel, later: StateVector) -> Flag:
+def _is_too_wide(smoothed: Belief, back: _Backward, later: StateVector) -> Flag:
     """A x is the next state less the noise, so its deviations are at most theirs together.
 
     Rounding breaks that where a variance has shrunk by some 25 orders of magnitude.
     """
-    propagated, share = (
-        through(kernel.A, smoothed.spread).variances,
-        linalg.epsilon(later) ** (1 / 3),
-    )
-    slack = share**2 * jnp.abs(kernel.A) @ jnp.sqrt(smoothed.spread.variances)
-    allowed = (1 + share) * (jnp.sqrt(later) + jnp.sqrt(jnp.abs(kernel.noise))) + slack
+    propagated = through(back.A, smoothed.spread).variances
+    share = linalg.epsilon(later) ** (1 / 3)
+    slack = share**2 * jnp.abs(back.A) @ jnp.sqrt(smoothed.spread.variances)
+    allowed = (1 + share) * (jnp.sqrt(later) + jnp.sqrt(jnp.abs(back.noise))) + slack
     return (propagated > allowed**2 + jnp.finfo(later.dtype).tiny / share**3).any()
 
 
@@ -135,40 +131,38 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
     length = steps if data.length is None else data.length
     states = filter.start(data.prior, data.timeline.first_input).transforms
     skipped = data.prior.state.index if isinstance(data.prior, Resumed) else 0
-    status, total, final, (saved, kernels) = forward(
-        filter, data, lambda record, _: (read_steps(record, save), _kernel(record))
+    status, total, final, (saved, backwards) = forward(
+        filter, data, lambda record, _: (read_steps(record, save), _backward(record))
     )
 
     def step(carry: Any, row: Any) -> tuple[Any, Any]:
-        (later, variances, status), (index, y, timeline, kernel) = carry, row
+        (later, variances, status), (index, y, timeline, back) = carry, row
         # The padding holds NaN, which must not reach a gradient.
-        kernel, is_last = choose(index < length, kernel, first), index >= length - 1
-        smoothed_xi = choose(
-            is_last, smoother.unmoved(kernel.pivots), kernel.prediction.undo(later)
-        )
-        stepped = smoother.in_basis(smoothed_xi, 0, kernel.basis)
-        smoothed = moved(model.states, kernel.mean, stepped.mean, stepped.spread)
+        back, is_last = choose(index < length, back, first), index >= length - 1
+        smoothed_xi = choose(is_last, smoother.unmoved(back.pivots), back.prediction.undo(later))
+        stepped = smoother.in_basis(smoothed_xi, 0, back.basis)
+        smoothed = moved(model.states, back.mean, stepped.mean, stepped.spread)
         present, times = model.present(y), clock(model, skipped + index, *timeline[1:])
         now = Step(
             model, smoothed, smoothed, skipped + index, timeline.u, *times, y, present, present
         )
-        now = now.fail(jnp.where(is_last, kernel.unknown, kernel.forgets), Fault.UNDETERMINED)
-        now = now.fail(kernel.spoilt & ~is_last, Fault.NEGATIVE_WEIGHT)
-        now = now.fail(_is_too_wide(stepped, kernel, variances) & ~is_last, Fault.PRECISION_LOST)
+        now = now.fail(jnp.where(is_last, back.unknown, back.forgets), Fault.UNDETERMINED)
+        now = now.fail(back.spoilt & ~is_last, Fault.NEGATIVE_WEIGHT)
+        now = now.fail(_is_too_wide(stepped, back, variances) & ~is_last, Fault.PRECISION_LOST)
         now = filter.estimate(now, [*states])
         status = choose(index < length, status.after(now.checks, index), status)
         estimates = {"mean": now.estimate.mean, "cov": now.estimate.cov, **now.extras}
         estimates = {name: value for name, value in estimates.items() if name in save}
-        earlier = kernel.update.undo(smoothed_xi)
+        earlier = back.update.undo(smoothed_xi)
         variances = (
-            through(kernel.predicted, earlier.spread).variances
+            through(back.predicted, earlier.spread).variances
             if is_curved
             else stepped.spread.variances
         )
         return (earlier, variances, status), blank(estimates, status.ok & (index < length))
 
-    first = jax.tree.map(lambda rows: rows[0], kernels)
-    items = (jnp.arange(steps), data.ys, data.timeline, kernels)
+    first = jax.tree.map(lambda rows: rows[0], backwards)
+    items = (jnp.arange(steps), data.ys, data.timeline, backwards)
     start: Any = (smoother.unmoved(first.pivots), first.noise, status)
     (*_, status), estimates = lax.scan(step, start, items, reverse=True)
     return assemble(filter, save, status, total, final, saved | estimates)

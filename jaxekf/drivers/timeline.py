@@ -18,6 +18,10 @@ class Timeline(NamedTuple):
     dt: Any
 
     @property
+    def first_row(self) -> "Timeline":
+        return jax.tree.map(lambda rows: rows[0], self)
+
+    @property
     def first_input(self) -> Any:
         return jax.tree.map(lambda u: u[0], self.u)
 

@@ -7,7 +7,7 @@ from scipy import special
 
 from jaxekf.core.arguments import frames
 from jaxekf.core.arguments.arrays import as_floats, as_probability
-from jaxekf.drivers.result import Result
+from jaxekf.drivers.result import Result, ticks_of
 from jaxekf.plots import style
 from jaxekf.plots.style import Axes
 
@@ -39,7 +39,7 @@ def forecast(
     if mean is None or cov is None or mean.ndim != 2:
         raise ValueError(f"result must be the forecast of one run, with {' and '.join(fields)}")
     labels, chosen = result.labels, measurement if state is None else state
-    names = labels.along("state" if is_state else "measurement", mean.shape[1], result)
+    names = ticks_of(result, "state" if is_state else "measurement", mean.shape[1])
     if chosen not in (*names, *range(len(names))):
         raise ValueError(f"there is no component {chosen!r}; there are {names}")
     i = names.index(chosen) if isinstance(chosen, str) else chosen

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array
 from scipy import special
 
@@ -64,7 +63,7 @@ def _of_step(filter: Estimator, report: Report) -> list[Innovations]:
     return [Innovations(u.whitened, u.variances, u.noises, rejected(n)) for n, u in updates.items()]
 
 
-def _of_run(filter: Estimator, data: Dataset, widening: ArrayLike) -> Result:
+def _of_run(filter: Estimator, data: Dataset, widening: Array) -> Result:
     filter, data = in_working_type(filter, data)
     cov = data.prior.cov * widening.astype(data.prior.cov.dtype)
     data = data._replace(prior=changed(data.prior, cov=cov))

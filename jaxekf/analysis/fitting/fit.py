@@ -136,7 +136,7 @@ def fit(
     parameters = Parameters(filter, prior, free, positive)
     _check_transforms(filter, parameters)
     dtype = working_dtype(data.prior, data.ys)
-    if any(parameter.path[0] == "prior" for parameter in parameters.parts) and (
+    if any(parameter.path[0] == "prior" for parameter in parameters.chosen) and (
         prior.mean.ndim,
         prior.cov.ndim,
     ) != (1, 2):
@@ -150,7 +150,7 @@ def fit(
     if (
         space
         and not space.is_flat
-        and any(parameter.path == ("prior", "mean") for parameter in parameters.parts)
+        and any(parameter.path == ("prior", "mean") for parameter in parameters.chosen)
     ):
         raise ValueError(f"fit cannot move a mean in {space}. Give a vague prior, and smooth")
     if tolerance is None:

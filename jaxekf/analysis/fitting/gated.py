@@ -5,6 +5,7 @@ The likelihood of a gated filter is best where it rejects everything, and jumps 
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,7 +21,7 @@ from jaxekf.tables import printable
 _MOST_REJECTED = 0.25
 
 
-def _of_run(filter: Estimator, data: Dataset) -> Any:
+def _of_run(filter: Estimator, data: Dataset) -> list[jax.Array]:
     filter, data = in_working_type(filter, data)
     sensors, size = getattr(filter.model, "sensors", None), data.ys.shape[-1]
     sizes = (
@@ -29,7 +30,7 @@ def _of_run(filter: Estimator, data: Dataset) -> Any:
         else {"": size}
     )
 
-    def keep(report: Report, _: Any) -> Any:
+    def keep(report: Report, _: Any) -> list[jax.Array]:
         return [jnp.full(n, report.read(f"{name}rejected")) for name, n in sizes.items()]
 
     return forward(filter, data, keep)[3]

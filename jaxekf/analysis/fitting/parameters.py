@@ -166,7 +166,7 @@ def _shifted(start: jax.Array, change: jax.Array, domain: str) -> jax.Array:
 class Parameters(eqx.Module):
     """The free numbers. The vector of zeros stands for their starting values."""
 
-    parts: tuple[_Parameter, ...] = eqx.field(static=True)
+    chosen: tuple[_Parameter, ...] = eqx.field(static=True)
 
     def __init__(
         self, filter: Filter, prior: Gaussian, free: Free, positive: Sequence[str] = ()
@@ -179,26 +179,26 @@ class Parameters(eqx.Module):
                 f"free must name at least one parameter, and all of positive; got {free!r}"
             )
         root, masks = {"filter": filter, "prior": prior}, dict(_by_sensor(filter, masks))
-        self.parts = tuple(
+        self.chosen = tuple(
             _describe(root, name, mask, name in positive) for name, mask in masks.items()
         )
-        if len({parameter.path for parameter in self.parts}) < len(self.parts):
+        if len({parameter.path for parameter in self.chosen}) < len(self.chosen):
             raise ValueError(f"free names one parameter twice: {list(masks)}")
 
     @property
     def size(self) -> int:
-        return sum(len(parameter.places) for parameter in self.parts)
+        return sum(len(parameter.places) for parameter in self.chosen)
 
     def owned_by(self, filter: Filter, kinds: tuple[type, ...]) -> Iterator[tuple[str, Any]]:
         """The names of those that lie within a part of the filter of these kinds, and that part."""
-        for parameter in self.parts:
+        for parameter in self.chosen:
             for end in range(2, len(parameter.path) if parameter.path[0] == "filter" else 0):
                 if isinstance(owner := _follow(filter, parameter.path[1:end]), kinds):
                     yield parameter.name, owner
 
     def values(self, vector: Any, filter: Filter, prior: Gaussian) -> dict[str, jax.Array]:
         by_name, root = {}, {"filter": filter, "prior": prior}
-        for parameter in self.parts:
+        for parameter in self.chosen:
             start, count = (
                 jnp.asarray(_follow(root, parameter.path), vector.dtype),
                 len(parameter.places),
@@ -218,7 +218,7 @@ class Parameters(eqx.Module):
 
     def apply(self, vector: Any, filter: Filter, prior: Gaussian) -> tuple[Filter, Gaussian]:
         root, values = {"filter": filter, "prior": prior}, self.values(vector, filter, prior)
-        places = {path: values[p.name] for p in self.parts for path in (p.path, *p.twins)}
+        places = {path: values[p.name] for p in self.chosen for path in (p.path, *p.twins)}
         root = eqx.tree_at(
             lambda root: [_follow(root, path) for path in places], root, [*places.values()]
         )

@@ -105,7 +105,7 @@ def tune(
     (before,), iterations = experiment.filters, as_count("iterations", iterations)
     check_estimator(before, "the filter to tune, which cannot depend on vary=,")
     parameters = Parameters(before, experiment.prior, free, positive)
-    if any(parameter.path[0] == "prior" for parameter in parameters.parts):
+    if any(parameter.path[0] == "prior" for parameter in parameters.chosen):
         raise ValueError("tune changes the filter only; free cannot name the prior")
     batches = run_range(0, as_count("runs", runs) * iterations)
     test_runs = as_count("test_runs", test_runs)

@@ -13,9 +13,9 @@ from jaxekf.core.models.model import BaseModel
 from jaxekf.core.models.sensors import Sensors
 from jaxekf.core.modules import changed
 from jaxekf.drivers.data import alignment, axes
+from jaxekf.drivers.data.labels import Labels
 from jaxekf.drivers.data.logs import Merged, merge
 from jaxekf.drivers.data.spacing import from_shapes
-from jaxekf.drivers.labels import Labels
 from jaxekf.filters.estimator import (
     as_inputs,
 )

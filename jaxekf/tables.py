@@ -8,7 +8,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-_NOTE_WIDTH = 100
+_SCREEN_WIDTH = 100
+_GAP = "  "
 
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
@@ -28,7 +29,7 @@ _LATEX = {
 }  # fmt: skip
 
 
-def printable(text: Any) -> str:
+def printable(text: object) -> str:
     """The text on one line, with control characters spelled out."""
     hidden = ("Cc", "Cf", "Zl", "Zp")
     return "".join(ascii(c)[1:-1] if unicodedata.category(c) in hidden else c for c in str(text))
@@ -60,6 +61,30 @@ def _width(text: str) -> int:
     return len(text) + wide - sum(bool(unicodedata.combining(sign)) for sign in text)
 
 
+def _naming_columns(rows: Sequence[Sequence[str]]) -> int:
+    """The fewest leading columns that tell the rows apart, or else 1."""
+    counts = range(1, len(rows[0]) if rows else 0)
+    return next((n for n in counts if len({tuple(row[:n]) for row in rows}) == len(rows)), 1)
+
+
+def _blocks(widths: Sequence[int], naming: int) -> list[list[int]]:
+    """The columns of each block: the naming ones, and as many others as fit, but at least one."""
+
+    def fits(columns: Sequence[int]) -> bool:
+        return sum(widths[i] + len(_GAP) for i in columns) - len(_GAP) <= _SCREEN_WIDTH
+
+    names, others = range(naming), range(naming, len(widths))
+    if not any(fits([*names, column]) for column in others):  # no division would help
+        return [[*range(len(widths))]]
+    blocks = [[*names, others[0]]]
+    for column in others[1:]:
+        if fits([*blocks[-1], column]):
+            blocks[-1].append(column)
+        else:
+            blocks.append([*names, column])
+    return blocks
+
+
 @dataclass(frozen=True)
 class Table:
     title: str
@@ -78,17 +103,17 @@ class Table:
         )
 
     def text(self) -> str:
+        """Columns that pass the screen's edge go on in a further block, beside the rows' names."""
         title, rows, notes = self._escaped(str)
         widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+        blocks = _blocks(widths, _naming_columns(rows[1:]))
         rows.insert(1, ["-" * width for width in widths])
-        lines = [
-            "  ".join(
-                cell + " " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)
-            )
-            for row in rows
-        ]
-        notes = [textwrap.fill(note, _NOTE_WIDTH) for note in notes]
-        return "\n".join([title, *(line.rstrip() for line in lines), *notes])
+
+        def line(row: Sequence[str], columns: Sequence[int]) -> str:
+            return _GAP.join(row[i] + " " * (widths[i] - _width(row[i])) for i in columns).rstrip()
+
+        body = "\n\n".join("\n".join(line(row, columns) for row in rows) for columns in blocks)
+        return "\n".join([title, body, *(textwrap.fill(note, _SCREEN_WIDTH) for note in notes)])
 
     def markdown(self) -> str:
         title, rows, notes = self._escaped(_markdown)

@@ -6,6 +6,12 @@ It never divides by a covariance, as the textbook's gain P Aᵀ (P⁻)⁻¹ does
 rounding errors without bound where a mode decays and gets no noise.
 
 The way forward appends ξ to the state, as further rows of L, which shows what a step does to it.
+
+Its result is that of Rauch, Tung and Striebel (1965), with G = P Aᵀ (P⁻)⁻¹::
+
+    x̂ˢ = x̂ + G (x̂ˢ⁺ - x̂⁻),  Pˢ = P + G (Pˢ⁺ - P⁻) Gᵀ
+
+where ⁻ marks the prediction of the next step, and ˢ⁺ its smoothed value.
 """
 
 from dataclasses import replace

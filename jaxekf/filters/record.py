@@ -126,9 +126,8 @@ class Summary(Report):
     @classmethod
     def of(cls, status: Status, spread: Carried | None, fields: Mapping[str, Any]) -> "Summary":
         quantities = {name: value for name, value in fields.items() if name in QUANTITIES}
-        return cls(
-            status, spread, quantities, {n: v for n, v in fields.items() if n not in quantities}
-        )
+        extras = {name: value for name, value in fields.items() if name not in QUANTITIES}
+        return cls(status, spread, quantities, extras)
 
     def __getattr__(self, name: str) -> Any:
         if name not in QUANTITIES:
@@ -209,11 +208,11 @@ class Record(Report):
     def gain(self) -> Matrix:
         return self.gain_of(self)
 
-    def gain_for(self, covariance: Matrix) -> Matrix:
-        """P Cᵀ covariance⁻¹ over the observed components, with zero columns for the others."""
-        step = self.measured
-        rows = jnp.where(step.observed[:, None], self.C, 0)
-        return Full(among(step.observed, covariance)).solve(step.belief.spread.times(rows.T).T).T
+    def gain_for(self, S: Matrix) -> Matrix:
+        """P Cᵀ S⁻¹ over the observed components, with zero columns for the others."""
+        observed, P = self.measured.observed, self.measured.belief.spread
+        C = jnp.where(observed[:, None], self.C, 0)
+        return Full(among(observed, S)).solve(P.times(C.T).T).T
 
     @property
     def A(self) -> StateMatrix:

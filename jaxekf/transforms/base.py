@@ -91,10 +91,10 @@ class Step:
     @property
     def innovation_cov(self) -> Matrix:
         """S = C P Cᵀ + R, also for missing components."""
-        spread, C, R = self.belief.spread, self.output.jacobian, total_noise(self.output)
-        if isinstance(spread, Diffuse):
-            return spread.mapped(C).matrix + R.matrix
-        return Full.of(spread).mapped(C, R).matrix
+        P, C, R = self.belief.spread, self.output.jacobian, total_noise(self.output)
+        if isinstance(P, Diffuse):
+            return P.mapped(C).matrix + R.matrix
+        return Full.of(P).mapped(C, R).matrix
 
     def away_from(self, point: StateVector) -> StateVector:
         """The step from a point of linearisation to the belief's mean, which no wrap shortens."""

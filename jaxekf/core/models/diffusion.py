@@ -29,7 +29,12 @@ def diffuse(
     dt: Scalar,
     draw: Callable[[int, Count], Vector],
 ) -> StateVector:
-    """The state after `dt`. `draw(size, substep)` gives a substep's standard noise."""
+    """The state after `dt`. `draw(size, substep)` gives a substep's standard noise.
+
+    For dx = f dt + G dW, a substep of width h is Euler and Maruyama's, Δ = f(x) h + G(x) ΔW, or
+    Heun's, the mean of that Δ and of the same taken at x + Δ (Kloeden and Platen, Numerical
+    Solution of Stochastic Differential Equations, 1992).
+    """
     drift, density = model.from_time(u, t)
     if model.scheme is None and depends_on(lambda x: density(x, 0).matrix, x):
         raise ValueError(

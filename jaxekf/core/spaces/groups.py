@@ -1,14 +1,18 @@
 """Rotations in space and poses in the plane. A step is taken in the body's own axes.
 
 The closed forms divide 0 by 0 where nothing turns, so there they give way to their series.
+
+For the exponential maps see Solà, Deray and Atchuthan, A micro Lie theory for state estimation in
+robotics (2018).
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxekf.core.aliases import Mask, Matrix, Scalar
@@ -36,7 +40,7 @@ def _sinc(square: Scalar) -> Scalar:
     return _even(square, lambda angle: jnp.sin(angle) / angle, _SINC)
 
 
-def _floats(*values: Any) -> list[Any]:
+def _floats(*values: ArrayLike) -> list[Array]:
     arrays = [*map(jnp.asarray, values)]
     return [a if jnp.issubdtype(a.dtype, jnp.floating) else a * 1.0 for a in arrays]
 
@@ -76,7 +80,7 @@ class Rotation(Group):
             follows the state's choice by default.
 
     >>> turned = Rotation().plus(jnp.array([0.0, 0, 0, 1]), jnp.array([0, 0, jnp.pi / 2]))
-    >>> [round(float(part)) for part in Rotation.rotate(turned, jnp.array([1.0, 0, 0]))]
+    >>> [round(float(entry)) for entry in Rotation.rotate(turned, jnp.array([1.0, 0, 0]))]
     [0, 1, 0]
     """
 
@@ -108,11 +112,13 @@ class Rotation(Group):
         return vector + q[3] * across + jnp.cross(q[:3], across)
 
     def plus(self, x: Point, step: Tangent) -> Point:
+        """x Exp(φ), where Exp(φ) = (φ sin(θ/2) / θ, cos(θ/2)) and θ = |φ|."""
         half = _floats(step)[0] / 2
         square = half @ half
         return self.compose(x, jnp.append(_sinc(square) * half, _even(square, jnp.cos, _COS)))
 
     def minus(self, a: Point, b: Point) -> Tangent:
+        """Log(b⁻¹ a), where Log(v, w) = 2 atan2(|v|, w) v / |v| for w ≥ 0."""
         between = self.compose(self.inverse(b), a)
         between = jnp.where(between[3] < 0, -between, between)
         vector, scalar = between[:3], between[3]
@@ -155,7 +161,7 @@ class Rotation(Group):
             )
 
 
-def _turned(vector: Any, angle: Scalar) -> Any:
+def _turned(vector: Array, angle: Scalar) -> Array:
     cosine, sine = jnp.cos(angle), jnp.sin(angle)
     return jnp.stack([cosine * vector[0] - sine * vector[1], sine * vector[0] + cosine * vector[1]])
 
@@ -182,6 +188,7 @@ class Pose2(Group):
         return (2,)
 
     def plus(self, x: Point, step: Tangent) -> Point:
+        """An arc ρ that turns by φ has the chord ρ sin(φ/2) / (φ/2), along the heading θ + φ/2."""
         x, step = _floats(x, step)
         half = step[2] / 2
         return x + jnp.append(_turned(_sinc(half * half) * step[:2], x[2] + half), step[2])

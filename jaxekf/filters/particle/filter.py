@@ -225,8 +225,8 @@ class ParticleFilter(BuiltIn):
             key = jnp.stack(threefry(words, (stage, jnp.uint32(0))))
             offset = uniform_pair(_words(key, stage, _RESAMPLE), dtype)[0]
             drawn = self._normals(key, stage, _SPREAD, self.model.dim(particles[0]), dtype)
-            copies, spread = regularised(space, particles, weights, offset, drawn)
-            return jnp.where(self._allows(spread, now)[:, None], spread, copies)
+            copies, jittered = regularised(space, particles, weights, offset, drawn)
+            return jnp.where(self._allows(jittered, now)[:, None], jittered, copies)
 
         return tempered(
             state.particles, logs, lambda cloud: jax.vmap(fit)(cloud)[0], redraw, self._least_size

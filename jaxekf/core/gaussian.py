@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxekf.core.aliases import Setting, StateMatrix, StateVector
 from jaxekf.core.arguments.arrays import as_floats, is_traced
-from jaxekf.core.covariance import Carried
+from jaxekf.core.covariance import CovarianceForm
 from jaxekf.core.spaces import Space
 
 
@@ -125,17 +125,35 @@ def check_prior(
 
 
 class Belief(eqx.Module):
-    """A mean, and a covariance in the form that the filter carries."""
+    """A `mean`, and a `covariance` in the form that the filter carries. `cov` is its matrix."""
 
     mean: StateVector
-    spread: Carried
+    covariance: CovarianceForm
+
+    def __init__(
+        self,
+        mean: StateVector,
+        covariance: CovarianceForm | None = None,
+        *,
+        spread: CovarianceForm | None = None,
+    ) -> None:
+        # `dataclasses.replace(belief, spread=...)` passes both.
+        covariance = covariance if spread is None else spread
+        if covariance is None:
+            raise TypeError("a Belief needs a mean and a covariance")
+        self.mean, self.covariance = mean, covariance
+
+    @property
+    def spread(self) -> CovarianceForm:
+        """Another name for `covariance`."""
+        return self.covariance
 
     @property
     def cov(self) -> StateMatrix:
-        return self.spread.matrix
+        return self.covariance.matrix
 
 
-def moved(space: Space, x: StateVector, shift: StateVector, P: Carried) -> Belief:
+def moved(space: Space, x: StateVector, shift: StateVector, P: CovarianceForm) -> Belief:
     """The belief `shift` away from `x`. `P` is of steps at `x`, and moves along."""
     P = P if space.is_flat else P.mapped(space.carrier(x, shift))
     return Belief(space.plus(x, shift), P)

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxekf.core.aliases import Mask, StateMatrix, StateVector, Vector
-from jaxekf.core.covariance import Carried, Factored, Outer, combined, through
+from jaxekf.core.covariance import CovarianceForm, Factored, Outer, combined, through
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.linearization import Linearization
 from jaxekf.core.update import Update, update
@@ -43,12 +43,12 @@ class PredictionChange(NamedTuple):
     left: Factored
 
     def undo(self, predicted: Belief) -> Belief:
-        P = self.left.plus(through(self.gain, predicted.spread))
+        P = self.left.plus(through(self.gain, predicted.covariance))
         return Belief(self.gain @ predicted.mean, P)
 
 
 def tracked_update(
-    P: Carried, output: Linearization, innovation: Vector, observed: Mask
+    P: CovarianceForm, output: Linearization, innovation: Vector, observed: Mask
 ) -> tuple[Update, UpdateChange]:
     """`update` in the factored form, and what it does to the coordinates."""
     lower, pivots = P.factors()
@@ -59,8 +59,8 @@ def tracked_update(
         innovation,
         observed,
     )
-    lower, pivots = augmented.spread.factors()
-    of_state = augmented._replace(shift=augmented.shift[:n], spread=Factored(lower[:n], pivots))
+    lower, pivots = augmented.covariance.factors()
+    of_state = augmented._replace(shift=augmented.shift[:n], covariance=Factored(lower[:n], pivots))
     return of_state, UpdateChange(augmented.shift[n:], lower[n:])
 
 
@@ -86,5 +86,5 @@ def unmoved(pivots: StateVector) -> Belief:
 
 def in_basis(belief: Belief, shift: StateVector | float, basis: StateMatrix) -> Belief:
     """The belief about shift + basis ξ."""
-    lower, pivots = belief.spread.factors()
+    lower, pivots = belief.covariance.factors()
     return Belief(shift + basis @ belief.mean, Factored(basis @ lower, pivots))

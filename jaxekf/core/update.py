@@ -17,7 +17,7 @@ import jax.numpy as jnp
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Mask, Matrix, Scalar, StateVector, Vector
-from jaxekf.core.covariance import Carried, Covariance, Diagonal, Full, finite_part
+from jaxekf.core.covariance import Covariance, CovarianceForm, Diagonal, Full, finite_part
 from jaxekf.core.covariance.blocks import Blocks
 from jaxekf.core.covariance.forms import ScalarUpdate
 from jaxekf.core.covariance.stretched import restricted_factors
@@ -29,7 +29,7 @@ _MOST_UNROLLED_COMPONENTS = 24
 
 class Update(NamedTuple):
     shift: StateVector  # K e
-    spread: Carried
+    covariance: CovarianceForm
     nis: Scalar
     dof: Scalar
     log_likelihood: Scalar
@@ -37,6 +37,11 @@ class Update(NamedTuple):
     checks: Checks
     variances: Vector  # of each component's innovation, given those before it
     noises: Vector  # what R adds to these
+
+    @property
+    def spread(self) -> CovarianceForm:
+        """Another name for `covariance`, as in a `Belief`."""
+        return self.covariance
 
 
 class _Diagnostics(NamedTuple):
@@ -76,15 +81,16 @@ def _decorrelated(
     return linalg.solve_unit_lower(lower, rows), linalg.solve_unit_lower(lower, innovation), noises
 
 
-def update(P: Carried, output: Linearization, innovation: Vector, observed: Mask) -> Update:
+def update(P: CovarianceForm, output: Linearization, innovation: Vector, observed: Mask) -> Update:
     """What the `observed` components do to a belief with the covariance P."""
     C, innovation = usable_rows(output, observed), jnp.where(observed, innovation, 0)
     C, innovation, noises = _decorrelated(C, innovation, observed, *output.noises)
     prior_variances = finite_part(P).variances
 
     def update_by_component(
-        carry: tuple[StateVector, Carried], component: tuple[StateVector, Scalar, Scalar, Flag]
-    ) -> tuple[tuple[StateVector, Carried], _Diagnostics]:
+        carry: tuple[StateVector, CovarianceForm],
+        component: tuple[StateVector, Scalar, Scalar, Flag],
+    ) -> tuple[tuple[StateVector, CovarianceForm], _Diagnostics]:
         (shift, P), (c, e, r, used) = carry, component
         e = e - c @ shift
         scalar = P.observe(c, r, used)

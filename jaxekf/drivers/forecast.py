@@ -46,7 +46,7 @@ def _first_prediction(filter: Estimator, data: Dataset) -> Any:
     if not isinstance(filter, Filter):
         return filter.advance(*step)[0]
     # The belief has been through its own step, so transforms must not fade it a second time.
-    return filter.move_on(filter.take_in(*step), state.belief)[0]
+    return filter.time_update(filter.measurement_update(*step), state.belief)[0]
 
 
 def _forecast_one(filter: Estimator, data: Dataset) -> Result:

@@ -221,7 +221,7 @@ class Live:
         steps = [step for pair in pairwise(rows) for step in self._steps(*pair)]
         steps, state = [*steps, rows[-1]], rows[0].state
         if getattr(self._filter, "covariance", None) == "full":
-            state = changed(state, belief=Belief(state.mean, Factored.of(state.belief.spread)))
+            state = changed(state, belief=Belief(state.mean, Factored.of(state.belief.covariance)))
         # A power of two, so that few lengths are ever compiled.
         count = len(steps)
         steps += steps[-1:] * (max(1 << (count - 1).bit_length(), _FEWEST_SMOOTHED) - count)

@@ -45,9 +45,9 @@ class _KeepInside(Transform):
         equalities = [*_linear_equalities(self.constraint)]
         if equalities and step.model.states.is_flat:  # its faults are for the search to find
             correction = Project(equalities).correct(belief, now)
-            belief = Belief(correction.mean, correction.narrow(belief.spread))
+            belief = Belief(correction.mean, correction.narrow(belief.covariance))
         x = inside(self.constraint, belief.mean, step.output.point)
-        belief = Belief(step.model.wrap_state(x), belief.spread)
+        belief = Belief(step.model.wrap_state(x), belief.covariance)
         return state, step.replace(belief=belief, estimate=belief)
 
     def check_steps(self, steps: int) -> None:
@@ -68,7 +68,7 @@ def _solve(
         now = record.measured
         real, moves = now.index < length, now.index < length - 1
         reading = Reading(now.y, now.u, now.filled, now.t, now.dt, now.index, real, moves)
-        return reading, record.mean, record.spread.variances
+        return reading, record.mean, record.covariance.variances
 
     status, likelihood, _, kept = forward(filter, data, keep)
     readings, guess, variances = kept
@@ -84,7 +84,7 @@ def _solve(
     def show(row: Any) -> dict[str, Any]:
         x, scales, posterior, reading = row
         x = problem.tidy(x)
-        shown = {"mean": x, "cov": posterior.spread.matrix, "cost": posterior.cost}
+        shown = {"mean": x, "cov": posterior.covariance.matrix, "cost": posterior.cost}
         shown["iterations"] = solution.iterations
         if constraint is not None:
             rows = problem.rows(x, reading)

@@ -55,13 +55,15 @@ class _Backward(NamedTuple):
 
 def _backward(record: Record) -> _Backward:
     before, filtered, transition = record.measured, record.final.belief, record.final.transition
-    start, end = finite_part(before.belief.spread), finite_part(filtered.spread)
+    start, end = finite_part(before.belief.covariance), finite_part(filtered.covariance)
     updated, change = smoother.tracked_update(
         start, before.output, before.innovation, before.observed
     )
     # After a step that spends a measurement, only the filter's own update has the right factors.
-    is_diffuse = isinstance(before.belief.spread, Diffuse)
-    lower, pivots = finite_part(before.update.spread if is_diffuse else updated.spread).factors()
+    is_diffuse = isinstance(before.belief.covariance, Diffuse)
+    lower, pivots = finite_part(
+        before.update.covariance if is_diffuse else updated.covariance
+    ).factors()
     space, basis = before.model.states, end.factors()[0]
     if not space.is_flat:  # the filter has moved its factors, and then made them triangular anew
         basis = space.carrier(before.belief.mean, before.update.shift) @ lower
@@ -78,9 +80,9 @@ def _backward(record: Record) -> _Backward:
         combined(*transition.noises).variances,
         transition.is_indefinite(end.mapped(transition.operator).variances),
     )
-    if not isinstance(before.belief.spread, Diffuse):
+    if not isinstance(before.belief.covariance, Diffuse):
         return back
-    return choose(before.belief.spread.is_infinite, _diffuse_backward(record, back), back)
+    return choose(before.belief.covariance.is_infinite, _diffuse_backward(record, back), back)
 
 
 def _diffuse_backward(record: Record, back: _Backward) -> _Backward:
@@ -90,26 +92,26 @@ def _diffuse_backward(record: Record, back: _Backward) -> _Backward:
     back from the next state is then an update by it, with the slope A and the noise Q.
     """
     before, transition = record.measured, record.final.transition
-    shift, spread = before.update.shift, before.update.spread
-    assert isinstance(spread, Diffuse)
+    shift, P = before.update.shift, before.update.covariance
+    assert isinstance(P, Diffuse)
     identity, zeros = jnp.eye(len(shift), dtype=shift.dtype), jnp.zeros_like(shift)
-    lower = jnp.where(spread.is_infinite, identity, spread.known.lower)
+    lower = jnp.where(P.is_infinite, identity, P.finite.lower)
     basis = before.model.states.carrier(before.belief.mean, shift) @ lower
 
     def conditioned_on(next_state: StateVector) -> Update:
         output = replace(transition, operator=record.A @ basis)
-        return update(spread, output, next_state, jnp.ones(len(shift), bool))
+        return update(P, output, next_state, jnp.ones(len(shift), bool))
 
     gain = jax.vmap(lambda unit: conditioned_on(unit).shift, out_axes=1)(identity)
-    residual = conditioned_on(zeros).spread
+    residual = conditioned_on(zeros).covariance
     assert isinstance(residual, Diffuse)
-    exact = smoother.PredictionChange(gain, residual.known)
+    exact = smoother.PredictionChange(gain, residual.finite)
     return back._replace(
         basis=basis,
         predicted=identity,
         update=smoother.UpdateChange(shift, lower),
-        prediction=choose(spread.is_infinite, exact, back.prediction),
-        unknown=spread.is_infinite,
+        prediction=choose(P.is_infinite, exact, back.prediction),
+        unknown=P.is_infinite,
         forgets=residual.is_infinite,
     )
 
@@ -119,9 +121,9 @@ def _is_too_wide(smoothed: Belief, back: _Backward, later: StateVector) -> Flag:
 
     Rounding breaks that where a variance has shrunk by some 25 orders of magnitude.
     """
-    propagated = through(back.A, smoothed.spread).variances
+    propagated = through(back.A, smoothed.covariance).variances
     share = linalg.epsilon(later) ** (1 / 3)
-    slack = share**2 * jnp.abs(back.A) @ jnp.sqrt(smoothed.spread.variances)
+    slack = share**2 * jnp.abs(back.A) @ jnp.sqrt(smoothed.covariance.variances)
     allowed = (1 + share) * (jnp.sqrt(later) + jnp.sqrt(jnp.abs(back.noise))) + slack
     return (propagated > allowed**2 + jnp.finfo(later.dtype).tiny / share**3).any()
 
@@ -141,7 +143,7 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
         back, is_last = choose(index < length, back, first), index >= length - 1
         smoothed_xi = choose(is_last, smoother.unmoved(back.pivots), back.prediction.undo(later))
         stepped = smoother.in_basis(smoothed_xi, 0, back.basis)
-        smoothed = moved(model.states, back.mean, stepped.mean, stepped.spread)
+        smoothed = moved(model.states, back.mean, stepped.mean, stepped.covariance)
         present, times = model.present(y), clock(model, skipped + index, *timeline[1:])
         now = Step(
             model, smoothed, smoothed, skipped + index, timeline.u, *times, y, present, present
@@ -155,9 +157,9 @@ def _both_passes(filter: Filter, data: Dataset, save: tuple[str, ...]) -> Result
         estimates = {name: value for name, value in estimates.items() if name in save}
         earlier = back.update.undo(smoothed_xi)
         variances = (
-            through(back.predicted, earlier.spread).variances
+            through(back.predicted, earlier.covariance).variances
             if is_curved
-            else stepped.spread.variances
+            else stepped.covariance.variances
         )
         return (earlier, variances, status), blank(estimates, status.ok & (index < length))
 

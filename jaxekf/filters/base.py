@@ -3,11 +3,11 @@
 A step of the extended Kalman filter (Jazwinski, Stochastic Processes and Filtering Theory, 1970)
 goes through these methods, and the other filters override some of them::
 
-    take_in
+    measurement_update
         _measure    C = ∂h/∂x,  e = y - h(x̂)            hook before_update
         _update     x̂ ← x̂ + K e,  P ← P - K S Kᵀ
         estimate    report x̂ and P                      hook on_estimate
-    move_on
+    time_update
         _predict    A = ∂f/∂x                           hook before_predict
                     x̂ ← f(x̂),  P ← A P Aᵀ + Q
 
@@ -26,7 +26,7 @@ from jaxtyping import Array
 from jaxekf.core.aliases import Mask, Matrix, Scalar, StateVector, Time, Vector
 from jaxekf.core.arguments.arrays import one_of
 from jaxekf.core.covariance import (
-    Carried,
+    CovarianceForm,
     Diffuse,
     ErrorTrackedFull,
     Factored,
@@ -44,7 +44,8 @@ from jaxekf.core.modules import changed
 from jaxekf.core.spaces import Rotation
 from jaxekf.core.spaces.measured import to_measured
 from jaxekf.core.status import Checks, Fault, Status
-from jaxekf.filters.estimator import BuiltIn, clock, interval_checks
+from jaxekf.filters.builtin import BuiltIn
+from jaxekf.filters.estimator import clock, interval_checks
 from jaxekf.filters.inputs import Inputs
 from jaxekf.filters.record import FilterState, Record
 from jaxekf.transforms.base import Sizes, Step, Transform
@@ -53,7 +54,7 @@ Form = Literal["auto", "full", "factored"]
 TransformStates = list[Any]  # a pytree for each transform, which the stages replace in place
 
 
-class Halfway(NamedTuple):
+class UpdatedStep(NamedTuple):
     """A step between its update and its prediction."""
 
     status: Status  # from before the step
@@ -99,7 +100,7 @@ class Filter(BuiltIn):
     def in_factored_form(self) -> Self:
         return changed(self, covariance="factored", screened=False)
 
-    def _form(self, dtype: np.dtype) -> type[Carried]:
+    def _form(self, dtype: np.dtype) -> type[CovarianceForm]:
         if self.screened:
             is_full = self.covariance == "full" or (
                 self.covariance == "auto" and dtype != "float32"
@@ -136,11 +137,11 @@ class Filter(BuiltIn):
         dt: Scalar | None,
         gaps: bool = True,
     ) -> tuple[FilterState, Record]:
-        return self.move_on(self.take_in(state, y, u, t, dt, gaps))
+        return self.time_update(self.measurement_update(state, y, u, t, dt, gaps))
 
-    def take_in(
+    def measurement_update(
         self, state: FilterState, y: Vector, u: Any, t: Time | None, dt: Scalar | None, gaps: bool
-    ) -> Halfway:
+    ) -> UpdatedStep:
         """The first half of a step: correct the belief by y, and make the estimate."""
         model, belief, states = self.model, state.belief, list(state.transforms)
         t, dt = clock(model, state.index, t, dt)
@@ -149,9 +150,13 @@ class Filter(BuiltIn):
         step = Step(model, belief, belief, state.index, u, t, dt, y, present, present)
         step = step.replace(filled=inputs.filled, gaps=gaps, checks=_entry_checks(y, belief))
         measured, step = self._correct(step, states)
-        return Halfway(state.status, measured, _check_inputs(step, inputs, measured.usable), states)
+        return UpdatedStep(
+            state.status, measured, _check_inputs(step, inputs, measured.usable), states
+        )
 
-    def move_on(self, updated: Halfway, belief: Belief | None = None) -> tuple[FilterState, Record]:
+    def time_update(
+        self, updated: UpdatedStep, belief: Belief | None = None
+    ) -> tuple[FilterState, Record]:
         """The second half: the prediction, from another belief if one is given."""
         step = updated.step if belief is None else updated.step.replace(belief=belief)
         states = [*updated.states]
@@ -159,7 +164,7 @@ class Filter(BuiltIn):
         status, index = updated.status.after(step.checks, step.index), step.index + 1
         # A fault of the prediction belongs to the step that it predicts.
         ahead = (*interval_checks(step.dt), *step.transition.checks)
-        predicted = Belief(self.model.wrap_state(predicted.mean), predicted.spread)
+        predicted = Belief(self.model.wrap_state(predicted.mean), predicted.covariance)
         following = FilterState(predicted, tuple(states), index, status.after(ahead, index))
         return following, Record(updated.measured, step, status, self._gain)
 
@@ -209,12 +214,12 @@ class Filter(BuiltIn):
         return self._output_about(step, step.belief.mean)
 
     def _linearize_transition(self, step: Step) -> Linearization:
-        belief = Belief(step.belief.mean, finite_part(step.belief.spread))
+        belief = Belief(step.belief.mean, finite_part(step.belief.covariance))
         return self.model.linearize_transition(belief, step.filled, step.t, step.dt)
 
     def _usable(self, step: Step) -> Mask:
         """The components that are present, and whose variance is not infinite."""
-        if step.belief.spread.is_fast and not noise.varies(self.model.R):
+        if step.belief.covariance.is_fast and not noise.varies(self.model.R):
             return step.present  # it costs nothing to leave this rare case to the alarm
         return step.present & noise.is_finite(step.output.noise)
 
@@ -239,12 +244,12 @@ class Filter(BuiltIn):
         for name in self.model.sensors or ():
             alone = measured.update_by(name)
             step = step.record(f"{name}.nis", alone.nis).record(f"{name}.dof", alone.dof)
-        belief = moved(self.model.states, step.belief.mean, update.shift, update.spread)
+        belief = moved(self.model.states, step.belief.mean, update.shift, update.covariance)
         return step.replace(belief=belief, checks=step.checks + step.output.checks + update.checks)
 
     def estimate(self, step: Step, states: TransformStates) -> Step:
         """Make the belief the estimate, and call the `on_estimate` hooks."""
-        belief = Belief(self.model.wrap_state(step.belief.mean), step.belief.spread)
+        belief = Belief(self.model.wrap_state(step.belief.mean), step.belief.covariance)
         step = step.replace(belief=belief, estimate=belief)
         for i, transform in enumerate(self.transforms):
             states[i], step = transform.on_estimate(states[i], step)
@@ -260,7 +265,7 @@ class Filter(BuiltIn):
 
 def _propagate(step: Step) -> Belief:
     """x̂ ← f(x̄) + A (x̂ - x̄) and P ← A P Aᵀ + Q, where f was linearised at x̄."""
-    space, f, P = step.model.states, step.transition, step.belief.spread
+    space, f, P = step.model.states, step.transition, step.belief.covariance
     A, Q = f.operator, f.noises
     if f.point is step.belief.mean:
         return Belief(f.value, P.mapped(A, *Q))
@@ -273,7 +278,7 @@ def _propagate(step: Step) -> Belief:
 def _entry_checks(y: Vector, belief: Belief) -> Checks:
     infinite_y = jnp.isinf(y).any()
     # A factor's pivots are cheaper than its variances, and go bad with them.
-    P = finite_part(belief.spread)
+    P = finite_part(belief.covariance)
     sizes = P.pivots if isinstance(P, Factored) else P.variances
     # The factor keeps the sum of a vague prior's variances from overflowing.
     broken = ~jnp.isfinite(belief.mean.sum() + sizes @ jnp.full_like(sizes, 2.0**-8))

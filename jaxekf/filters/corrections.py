@@ -10,7 +10,8 @@ from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.models import noise
 from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.filters.base import Filter
-from jaxekf.filters.estimator import BuiltIn, Estimator
+from jaxekf.filters.builtin import BuiltIn
+from jaxekf.filters.estimator import Estimator
 from jaxekf.filters.extended import EKF
 from jaxekf.filters.imm import IMM, switching
 from jaxekf.filters.particle import ParticleFilter

@@ -70,7 +70,7 @@ class EKF(Filter):
             correction = space.carried(mean, shift, better - shift)
             return space.minus(space.plus(space.plus(mean, shift), correction), mean), None
 
-        still = jnp.zeros_like(step.belief.spread.variances)
+        still = jnp.zeros_like(step.belief.covariance.variances)
         return about(lax.scan(gauss_newton, still, length=self.iterations - 1)[0])
 
     def _measure(self, step: Step, states: TransformStates) -> Step:

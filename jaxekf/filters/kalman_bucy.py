@@ -81,7 +81,7 @@ class KalmanBucy(Filter):
             return step.replace(belief=belief, output=output, observed=observed).update
 
         update = update_about(belief.mean + update_about(belief.mean).shift / 2)
-        return Belief(belief.mean + update.shift, update.spread)
+        return Belief(belief.mean + update.shift, update.covariance)
 
     def _advance(
         self, step: Step, belief: Belief, begin: Scalar, span: Scalar, substeps: int
@@ -96,7 +96,7 @@ class KalmanBucy(Filter):
             early, late = (
                 multiplied(q, width / 2) for q in (density(x, start), density(moved, start + width))
             )
-            belief = Belief(moved, belief.spread.plus(early).mapped(A, late))
+            belief = Belief(moved, belief.covariance.plus(early).mapped(A, late))
             return self._absorb(step, belief, start + width, item[1] * width), None
 
         # The half steps that meet between two substeps are one whole.
@@ -113,7 +113,7 @@ class KalmanBucy(Filter):
         model, u = self.model, step.filled
         predicted, accurate, _ = model.control._replace(order=2).integrate(
             partial(self._advance, measured),
-            lambda belief: (belief.mean, belief.spread.variances),
+            lambda belief: (belief.mean, belief.covariance.variances),
             measured.belief,
             jnp.asarray(step.dt),
         )
@@ -121,7 +121,7 @@ class KalmanBucy(Filter):
         checks = (*noise.checks(model.Q, Q), (~accurate, Fault.INACCURATE_INTEGRATION))
         drift = value_and_jacobian(lambda x: model.drift(x, u, step.t), x)
         final = step.replace(transition=Linearization(x, *drift, Q, checks=checks))
-        return final, Belief(jnp.where(accurate, predicted.mean, jnp.nan), predicted.spread)
+        return final, Belief(jnp.where(accurate, predicted.mean, jnp.nan), predicted.covariance)
 
     def _gain(self, record: Record) -> Matrix:
         step = record.measured

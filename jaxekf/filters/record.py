@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxekf.core.aliases import Count, Matrix, Scalar, StateMatrix, StateVector, Vector
-from jaxekf.core.covariance import Carried, Full
+from jaxekf.core.covariance import CovarianceForm, Full
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.linalg import among
 from jaxekf.core.status import Status
@@ -83,7 +83,7 @@ class Report:
 
     status: Status
     mean: Any
-    spread: Any  # the covariance in the form that is carried, or None
+    covariance: Any  # in the form that is carried, or None
     pinned: Any
     extras: Any
 
@@ -93,7 +93,7 @@ class Report:
 
     @property
     def cov(self) -> StateMatrix | None:
-        return None if self.spread is None else self.spread.matrix
+        return None if self.covariance is None else self.covariance.matrix
 
     @property
     def offered(self) -> tuple[str, ...]:
@@ -118,16 +118,18 @@ class Summary(Report):
     """The report of an estimator that is no single Gaussian filter."""
 
     status: Status
-    spread: Carried | None
+    covariance: CovarianceForm | None
     quantities: Mapping[str, Any]
     extras: Mapping[str, Any]
     pinned: Pinned | None = None
 
     @classmethod
-    def of(cls, status: Status, spread: Carried | None, fields: Mapping[str, Any]) -> "Summary":
+    def of(
+        cls, status: Status, covariance: CovarianceForm | None, fields: Mapping[str, Any]
+    ) -> "Summary":
         quantities = {name: value for name, value in fields.items() if name in QUANTITIES}
         extras = {name: value for name, value in fields.items() if name not in QUANTITIES}
-        return cls(status, spread, quantities, extras)
+        return cls(status, covariance, quantities, extras)
 
     def __getattr__(self, name: str) -> Any:
         if name not in QUANTITIES:
@@ -149,8 +151,8 @@ class Record(Report):
     gain_of: Callable[["Record"], Matrix]  # each filter's equations have their own K
 
     @property
-    def spread(self) -> Carried:
-        return self.final.estimate.spread
+    def covariance(self) -> CovarianceForm:
+        return self.final.estimate.covariance
 
     @property
     def pinned(self) -> Pinned | None:
@@ -210,7 +212,7 @@ class Record(Report):
 
     def gain_for(self, S: Matrix) -> Matrix:
         """P Cᵀ S⁻¹ over the observed components, with zero columns for the others."""
-        observed, P = self.measured.observed, self.measured.belief.spread
+        observed, P = self.measured.observed, self.measured.belief.covariance
         C = jnp.where(observed[:, None], self.C, 0)
         return Full(among(observed, S)).solve(P.times(C.T).T).T
 

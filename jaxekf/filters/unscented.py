@@ -77,9 +77,9 @@ class UKF(Filter):
     def _points_of(self, belief: Belief) -> SigmaPoints:
         space = self.model.states
         if space.is_flat:
-            return self._points(space, belief.mean, *belief.spread.factors())
-        order = widest_turns_first(space, belief.spread.variances)
-        lower, pivots = belief.spread.mapped(order).factors()
+            return self._points(space, belief.mean, *belief.covariance.factors())
+        order = widest_turns_first(space, belief.covariance.variances)
+        lower, pivots = belief.covariance.mapped(order).factors()
         return self._points(space, belief.mean, order.T @ lower, pivots)._replace(order=order)
 
     def _regress(
@@ -137,14 +137,14 @@ class UKF(Filter):
         )
         linear = self._regress(linear, points, model.outputs, images, jacobian)[0]
         model.residual(step.y, linear.value)  # which names a wrong shape
-        explained = jnp.square(linear.jacobian) @ belief.spread.variances
+        explained = jnp.square(linear.jacobian) @ belief.covariance.variances
         return _checked(
             linear, linear.is_indefinite(explained, step.present & noise.is_finite(linear.noise))
         )
 
     def _linearize_transition(self, step: Step) -> Linearization:
         model, linear = self.model, super()._linearize_transition(step)
-        x, P, u, t = step.belief.mean, step.belief.spread, step.filled, step.t
+        x, P, u, t = step.belief.mean, step.belief.covariance, step.filled, step.t
         if isinstance(model, Model) and not model.additive:
             linear = self._with_noise_points(model, linear, step)
         else:
@@ -165,7 +165,7 @@ class UKF(Filter):
 
     def _with_noise_points(self, model: Model, linear: Linearization, step: Step) -> Linearization:
         x, u, t, space = step.belief.mean, step.filled, step.t, model.states
-        lower, pivots = step.belief.spread.factors()
+        lower, pivots = step.belief.covariance.factors()
         columns, weights = model.process_noise(x, u, t).factors()
         state_space = spaces.Vector(len(x), space.angle_indices) if space.is_flat else space
         augmented = spaces.Product(state_space, spaces.Vector(len(columns)))

@@ -14,7 +14,7 @@ from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.core.models.model import BaseModel
 from jaxekf.core.tracing.jaxprs import digest
-from jaxekf.core.tracing.snapshots import Plain
+from jaxekf.core.tracing.snapshots import StaticFunction
 from jaxekf.filters.estimator import (
     Estimator,
     as_key,
@@ -74,7 +74,7 @@ def _built_values(experiment: "Experiment", concrete: "Experiment") -> Iterator[
     for source, instance, size in zip(
         sources, (concrete.plant, *concrete.filters, concrete.x0), (*sizes, 0), strict=True
     ):
-        if not isinstance(source, Plain):
+        if not isinstance(source, StaticFunction):
             continue
         yield from filter(eqx.is_array, jax.tree.leaves(instance))
         for model in jax.tree.leaves(instance, lambda leaf: isinstance(leaf, BaseModel)):

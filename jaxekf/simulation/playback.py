@@ -13,7 +13,7 @@ from jaxekf.core.modules import changed
 from jaxekf.drivers.dataset import Dataset
 from jaxekf.drivers.hindsight import Hindsight
 from jaxekf.drivers.result import Result
-from jaxekf.filters.estimator import BuiltIn
+from jaxekf.filters.builtin import BuiltIn
 from jaxekf.filters.record import Summary
 from jaxekf.simulation.plant import Plant, PlantStep
 from jaxekf.transforms.base import Pinned

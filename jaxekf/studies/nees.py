@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Scalar, StateVector
-from jaxekf.core.covariance import Carried, Full, Outer
+from jaxekf.core.covariance import CovarianceForm, Full, Outer
 from jaxekf.transforms.base import Pinned
 from jaxekf.transforms.constraints.active_set import dependence
 
@@ -16,7 +16,7 @@ from jaxekf.transforms.constraints.active_set import dependence
 _MOST_UNROLLED = 24
 
 
-def nees(error: StateVector, spread: Carried, pinned: Pinned | None) -> tuple[Scalar, Scalar]:
+def nees(error: StateVector, P: CovarianceForm, pinned: Pinned | None) -> tuple[Scalar, Scalar]:
     """eᵀP⁻e within the range of P, and the rank of P.
 
     Rounding hides the rank of a projected covariance. So the directions that constraints have
@@ -40,9 +40,9 @@ def nees(error: StateVector, spread: Carried, pinned: Pinned | None) -> tuple[Sc
         (error, _), (directions, weights, counted) = linalg.over_rows(
             remove, (error, originals), index
         )
-        spread, lost = spread.plus(Outer(directions.T, weights)), counted.astype(error.dtype).sum()
-    is_full = isinstance(spread, Full)
-    lower, pivots = linalg.ldl(spread.matrix, _MOST_UNROLLED)[:2] if is_full else spread.factors()
+        P, lost = P.plus(Outer(directions.T, weights)), counted.astype(error.dtype).sum()
+    is_full = isinstance(P, Full)
+    lower, pivots = linalg.ldl(P.matrix, _MOST_UNROLLED)[:2] if is_full else P.factors()
     whitened, in_range = linalg.solve_unit_lower(lower, error, _MOST_UNROLLED), pivots != 0
     # A quotient, since the reciprocal of a huge variance is flushed to 0.
     total = jnp.where(in_range, whitened / jnp.where(in_range, pivots, 1) * whitened, 0).sum()

@@ -67,8 +67,8 @@ def _observe(experiment: Experiment, moment: Moment) -> dict[str, Any]:
         "fourth": squares * squares,
         "norm_fourth": scored_sum(experiment, squares) ** 2,
     }
-    if record.spread is not None:
-        seen["nees"], seen["nees_dof"] = nees(error, record.spread, record.pinned)
+    if record.covariance is not None:
+        seen["nees"], seen["nees_dof"] = nees(error, record.covariance, record.pinned)
     present = ~jnp.isnan(moment.at.y)
     if record.nis is not None:
         seen["nis"] = record.nis.sum()

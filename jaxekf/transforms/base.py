@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxekf.core.aliases import Count, Flag, Mask, Matrix, Scalar, StateVector, Time, Vector
-from jaxekf.core.covariance import Carried, Covariance, Diffuse, Full
+from jaxekf.core.covariance import Covariance, CovarianceForm, Diffuse, Full
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.linearization import Linearization
 from jaxekf.core.models import noise
@@ -31,7 +31,7 @@ class Step:
     """One step of one run, as far as it has come. Hooks return a changed copy.
 
     Attributes:
-        belief: what the filter carries on: a `mean`, and a `spread` with `scaled(diagonal)`,
+        belief: what the filter carries on: a `mean`, and a `covariance` with `scaled(diagonal)`,
             `mapped(matrix)`, `times(vector)`, `variances` and `matrix`.
         estimate: what the filter reports for this step.
         index: the number of the step.
@@ -91,7 +91,7 @@ class Step:
     @property
     def innovation_cov(self) -> Matrix:
         """S = C P Cᵀ + R, also for missing components."""
-        P, C, R = self.belief.spread, self.output.jacobian, total_noise(self.output)
+        P, C, R = self.belief.covariance, self.output.jacobian, total_noise(self.output)
         if isinstance(P, Diffuse):
             return P.mapped(C).matrix + R.matrix
         return Full.of(P).mapped(C, R).matrix
@@ -129,13 +129,16 @@ class Step:
             return self.update
         rows = self.sensors[sensor]
         return update(
-            self.belief.spread, self.output.rows(rows), self.innovation[rows], self.observed[rows]
+            self.belief.covariance,
+            self.output.rows(rows),
+            self.innovation[rows],
+            self.observed[rows],
         )
 
     @cached_property
     def update(self) -> Update:
         """What the measurement would do to the belief as it stands, with its `nis` and `dof`."""
-        return update(self.belief.spread, self.output, self.innovation, self.observed)
+        return update(self.belief.covariance, self.output, self.innovation, self.observed)
 
 
 @dataclass(frozen=True)
@@ -144,7 +147,7 @@ class Sizes:
 
     n: int
     dtype: np.dtype
-    form: type[Carried]
+    form: type[CovarianceForm]
     _count_measurements: Callable[[], int]
 
     @property

@@ -1,13 +1,13 @@
 """The forms in which a covariance is held.
 
-Transforms use only what every `Carried` form offers, so each transform serves all.
+Transforms use only what every `CovarianceForm` form offers, so each transform serves all.
 """
 
 from jaxekf.core.covariance.diffuse import Diffuse, finite_part
 from jaxekf.core.covariance.factored import Factored, FastFactored
 from jaxekf.core.covariance.forms import (
-    Carried,
     Covariance,
+    CovarianceForm,
     Diagonal,
     Full,
     Outer,
@@ -18,8 +18,8 @@ from jaxekf.core.covariance.forms import (
 from jaxekf.core.covariance.rounding import ErrorTrackedFull, FastFull
 
 __all__ = [
-    "Carried",
     "Covariance",
+    "CovarianceForm",
     "Diagonal",
     "Diffuse",
     "ErrorTrackedFull",

@@ -10,7 +10,14 @@ from jaxtyping import Array
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Matrix, Scalar, StateMatrix, StateVector
 from jaxekf.core.covariance.factored import Factored
-from jaxekf.core.covariance.forms import Carried, Covariance, Full, LinearMap, Outer, ScalarUpdate
+from jaxekf.core.covariance.forms import (
+    Covariance,
+    CovarianceForm,
+    Full,
+    LinearMap,
+    Outer,
+    ScalarUpdate,
+)
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -19,7 +26,7 @@ def _product(left: Array, right: Array) -> Array:
     return jnp.where(jnp.abs(product) < linalg.epsilon(product) ** 0.7 * terms, 0, product)
 
 
-class Diffuse(Carried):
+class Diffuse(CovarianceForm):
     """P = `finite` + κ B Bᵀ in the limit κ → ∞, where B is `directions`.
 
     A measurement c·x with the noise r that sees one of them is spent on it, as in Koopman and
@@ -37,10 +44,6 @@ class Diffuse(Carried):
         unknown = linalg.diagonal(matrix) == jnp.inf
         finite = Full(jnp.where(unknown[:, None] | unknown[None, :], 0, matrix))
         return cls(Factored.of(finite), jnp.diag(unknown.astype(matrix.dtype)))
-
-    @property
-    def known(self) -> Factored:
-        return self.finite
 
     @property
     def is_infinite(self) -> Flag:
@@ -97,5 +100,5 @@ class Diffuse(Carried):
         )
 
 
-def finite_part(P: Carried) -> Carried:
+def finite_part(P: CovarianceForm) -> CovarianceForm:
     return P.finite if isinstance(P, Diffuse) else P

@@ -9,8 +9,8 @@ from jaxtyping import Array
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Matrix, Scalar, StateMatrix, StateVector, Vector
 from jaxekf.core.covariance.forms import (
-    Carried,
     Covariance,
+    CovarianceForm,
     LinearMap,
     Outer,
     ScalarUpdate,
@@ -20,7 +20,7 @@ from jaxekf.core.covariance.forms import (
 _Reading = tuple[StateVector, Scalar, Flag]  # c, r and whether it is used
 
 
-class Factored(Carried):
+class Factored(CovarianceForm):
     """P = L diag(d) Lᵀ, the UD form with the states in reverse order.
 
     No step subtracts variances, so small ones survive beside large ones. It has no square root,

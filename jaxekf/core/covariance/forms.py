@@ -87,14 +87,14 @@ class Outer(Covariance):
 class ScalarUpdate(NamedTuple):
     """What one scalar measurement c·x + noise does."""
 
-    posterior: "Carried"
+    posterior: "CovarianceForm"
     gain: StateVector  # K
     variance: Scalar  # c P cᵀ
     precision_lost: Flag | bool = False  # whether rounding has spoilt these
     spent: Flag | None = None  # on a direction of infinite variance, if the form can have one
 
 
-class Carried(Covariance):
+class CovarianceForm(Covariance):
     """A form that a filter can carry from step to step. Its L is unit lower triangular."""
 
     # Whether it is a fast form, whose alarm asks for the run to be made again with more care.
@@ -142,7 +142,7 @@ class Carried(Covariance):
         return linalg.solve_unit_upper(lower.T, linalg.divided(whitened, pivots, pivots != 0))
 
 
-class Full(Carried):
+class Full(CovarianceForm):
     """P as a matrix, with the equations as the textbooks print them."""
 
     entries: StateMatrix

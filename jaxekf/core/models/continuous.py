@@ -152,12 +152,12 @@ class ContinuousModel(BaseModel):
         assert dt is not None
         x, (drift, density) = belief.mean, self.from_time(u, t)
         if self.solver is not None:
-            solving, scale = self._solving(x, belief.spread.variances, u, t, dt)
+            solving, scale = self._solving(x, belief.covariance.variances, u, t, dt)
             flow, accurate = solving.flow(drift, density, x, scale, dt)
         else:
-            form = type(belief.spread) if isinstance(belief.spread, Factored) else Full
+            form = type(belief.covariance) if isinstance(belief.covariance, Factored) else Full
             nothing = Diagonal(jnp.zeros_like(x))
-            columns, weights = lax.stop_gradient(belief.spread.factors())
+            columns, weights = lax.stop_gradient(belief.covariance.factors())
 
             def moments(flow: integration.Flow) -> tuple[StateVector, StateVector]:
                 return flow.x, (flow.jacobian @ columns) ** 2 @ weights + flow.gathered.variances

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Scalar, StateMatrix, StateVector
-from jaxekf.core.covariance import Carried, Covariance, multiplied
+from jaxekf.core.covariance import Covariance, CovarianceForm, multiplied
 from jaxekf.core.linearization import value_and_jacobian
 from jaxekf.core.tracing.gradients import by_jacobian
 
@@ -33,7 +33,7 @@ class Flow(NamedTuple):
 
     x: StateVector
     jacobian: StateMatrix
-    gathered: Carried
+    gathered: CovarianceForm
 
 
 class Outcome(NamedTuple):

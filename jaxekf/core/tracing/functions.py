@@ -29,9 +29,9 @@ def as_function(name: str, function: Any, arguments: str = "x, u, t") -> Callabl
                 f"{name} must take ({arguments}), even those that it does not use; "
                 f"it takes {signature}"
             ) from None
-    if isinstance(function, snapshots.Plain):  # taken from an older model
+    if isinstance(function, snapshots.StaticFunction):  # taken from an older model
         function = function.__wrapped__
-    return snapshots.Plain(function) if jax.tree_util.all_leaves([function]) else function
+    return snapshots.StaticFunction(function) if jax.tree_util.all_leaves([function]) else function
 
 
 def explained(name: str, call: Callable[[], Any], lacks_input: bool = False) -> Any:

@@ -72,7 +72,7 @@ _lock = threading.RLock()
 
 
 @jax.tree_util.register_static
-class Plain:
+class StaticFunction:
     """A function that is no pytree, as one without leaves."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -83,14 +83,14 @@ class Plain:
         return self.__wrapped__(*args, **keywords)
 
     def __eq__(self, other: Any) -> bool:
-        same = isinstance(other, Plain) and self._identity == other._identity
+        same = isinstance(other, StaticFunction) and self._identity == other._identity
         return same and self._revision == other._revision
 
     def __hash__(self) -> int:
         return hash(self._identity)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Plain, (self.__wrapped__,)  # a revision means nothing to another process
+        return StaticFunction, (self.__wrapped__,)  # a revision means nothing to another process
 
     def __repr__(self) -> str:
         return repr(self.__wrapped__)
@@ -100,7 +100,7 @@ class Revisions:
     """For a static field: the revisions of functions that are modules, and cannot hold one."""
 
     def __init__(self, *functions: Any) -> None:
-        modules = [f for f in functions if callable(f) and not isinstance(f, Plain)]
+        modules = [f for f in functions if callable(f) and not isinstance(f, StaticFunction)]
         self._numbers = tuple(map(revision, modules))
 
     def __eq__(self, other: Any) -> bool:
@@ -123,7 +123,7 @@ def _hashable(value: Any) -> Hashable:
 
 
 def _key(function: Any) -> Hashable:
-    if isinstance(function, Plain):
+    if isinstance(function, StaticFunction):
         return function._identity
     leaves, structure = jax.tree.flatten(function)
     return structure, tuple(_hashable(leaf) for leaf in leaves if callable(leaf))

@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Mask, Matrix, Scalar, StateVector, Vector
-from jaxekf.core.covariance import Carried, Factored
+from jaxekf.core.covariance import CovarianceForm, Factored
 from jaxekf.core.status import Fault, Status
 from jaxekf.filters.horizon import barrier, sweep
 from jaxekf.filters.horizon.barrier import Barrier, Duals
@@ -59,7 +59,7 @@ class Direction(NamedTuple):
 class Posterior(NamedTuple):
     """What the smoother knows of one state, besides its mean."""
 
-    spread: Carried  # whose L is not triangular
+    covariance: CovarianceForm  # whose L is not triangular
     active: Mask
     forces: Vector  # the active rows' multipliers, positive at an upper limit
     cost: Scalar  # this step's share
@@ -72,8 +72,8 @@ class Posterior(NamedTuple):
     def blank(cls, path: Path) -> "Posterior":
         """Of the shapes that it has for a whole path."""
         states, rows = jnp.zeros_like(path.scales), jnp.zeros_like(path.duals.least)
-        spread = Factored(states[:, :, None] * states[:, None], states)
-        return cls(spread, rows != 0, rows, states[:, 0])
+        P = Factored(states[:, :, None] * states[:, None], states)
+        return cls(P, rows != 0, rows, states[:, 0])
 
 
 class Progress(NamedTuple):
@@ -114,7 +114,7 @@ def gauss_newton(
         forces = -multipliers[len(multipliers) - len(step.rows.values) :]
         # Derivatives follow the shift and the posterior. The rest only steers the search.
         at, step, multipliers, shift, variances = lax.stop_gradient(
-            (at, step, multipliers, smoothed.mean, smoothed.spread.variances)
+            (at, step, multipliers, smoothed.mean, smoothed.covariance.variances)
         )
         scales, deviations = jnp.where(level.is_up, at.scales, variances), jnp.sqrt(variances)
         numbers = magnitude(problem.model.states, at.points) + jnp.abs(step.predicted)
@@ -143,7 +143,7 @@ def gauss_newton(
             infeasible.joined(progress.infeasible),
         )
         direction = Direction(smoothed.mean, scales, duals, merit, multipliers @ step.linear.slope)
-        posterior = Posterior(smoothed.spread, active, jnp.where(active, forces, 0), cost)
+        posterior = Posterior(smoothed.covariance, active, jnp.where(active, forces, 0), cost)
         return (earlier, shift, progress), (direction, posterior)
 
     zero, no = jnp.zeros_like(tolerance), jnp.asarray(False)
@@ -153,6 +153,6 @@ def gauss_newton(
         (path, filtered, multipliers, readings),
     )
     (_, first_shift, progress), (direction, posterior) = lax.scan(back, start, items, reverse=True)
-    variances = lax.stop_gradient(problem.prior.spread.variances)
+    variances = lax.stop_gradient(problem.prior.covariance.variances)
     of_prior = linalg.quotient(first_shift, variances, variances > 0) @ first_shift
     return direction, posterior, progress._replace(energy=progress.energy + of_prior), status

@@ -8,15 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from jaxekf.core.aliases import Count, Matrix, Scalar, StateMatrix, StateVector, Vector
+from jaxekf.core.aliases import Count, Matrix, Scalar, StateMatrix, StateVector, Time, Vector
 from jaxekf.core.arguments.arrays import as_count
 from jaxekf.core.gaussian import Belief, Gaussian, moved
 from jaxekf.core.models.model import BaseModel, check_model
 from jaxekf.core.modules import changed
 from jaxekf.core.status import Status
 from jaxekf.filters.base import refuse_diffuse
-from jaxekf.filters.estimator import BuiltIn
+from jaxekf.filters.builtin import BuiltIn
 from jaxekf.filters.extended import EKF
 from jaxekf.filters.horizon import sweep
 from jaxekf.filters.horizon.barrier import Barrier
@@ -41,7 +42,7 @@ class MHEState(State):
     status: Status
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.prediction.dtype
 
     @property
@@ -106,7 +107,7 @@ class MHE(BuiltIn):
         if steps and self.constraint is not None:
             self.constraint.check_steps(steps)
 
-    def start(self, prior: Gaussian, u: Any, key: Any = None) -> MHEState:
+    def start(self, prior: Gaussian, u: Any, key: Array | None = None) -> MHEState:
         refuse_diffuse(prior, "MHE")
         state = EKF(self.model).start(prior, u)
         x = self.model.wrap_state(inside(self.constraint, prior.mean, prior.mean))
@@ -121,22 +122,35 @@ class MHE(BuiltIn):
         return BuiltIn.step(self, state, y, u, t, dt)
 
     def advance(
-        self, state: MHEState, y: Vector, u: Any, t: Any, dt: Scalar | None, gaps: bool = True
+        self,
+        state: MHEState,
+        y: Vector,
+        u: Any,
+        t: Time | None,
+        dt: Scalar | None,
+        gaps: bool = True,
     ) -> tuple[MHEState, Summary]:
         ekf = EKF(self.model)
-        half = ekf.take_in(changed(state.prediction, status=state.status), y, u, t, dt, gaps)
-        now, window = half.measured, state.past.joined(half.measured)
-        readings, status = window.readings(now), half.status.after(half.step.checks, now.index)
+        updated = ekf.measurement_update(
+            changed(state.prediction, status=state.status), y, u, t, dt, gaps
+        )
+        now, window = updated.measured, state.past.joined(updated.measured)
+        readings, status = (
+            window.readings(now),
+            updated.status.after(updated.step.checks, now.index),
+        )
         problem = Problem(self.model, self.constraint, state.arrival, is_carried=True)
-        variances = jnp.tile(now.belief.spread.variances, (self.horizon, 1))
+        variances = jnp.tile(now.belief.covariance.variances, (self.horizon, 1))
         solution = self.solver.solve(problem, readings, state.guess, variances, status.ok, _ends)
 
         x, posterior = problem.tidy(solution.path.points[-1]), solution.posterior
-        estimate = Belief(x, posterior.spread.plus())
+        estimate = Belief(x, posterior.covariance.plus())
         # A fault anywhere in the window shows now.
         fault = Status(solution.status.code, jnp.where(solution.status.ok, -1, now.index))
-        step = half.step.replace(belief=estimate, estimate=estimate)
-        prediction, record = ekf.move_on(half._replace(status=status.joined(fault), step=step))
+        step = updated.step.replace(belief=estimate, estimate=estimate)
+        prediction, record = ekf.time_update(
+            updated._replace(status=status.joined(fault), step=step)
+        )
         newest = self.model.wrap_state(inside(self.constraint, prediction.mean, x))
         guess = jnp.concatenate([solution.path.points[1:], newest[None]])
         arrival = _next_arrival(problem, solution, readings, guess[0])
@@ -145,16 +159,16 @@ class MHE(BuiltIn):
         fields = {name: getattr(record, name) for name in QUANTITIES if name not in ("cov", "gain")}
         fields |= {**record.extras, "iterations": solution.iterations}
         if self.constraint is None:
-            return following, Summary.of(record.status, estimate.spread, fields)
+            return following, Summary.of(record.status, estimate.covariance, fields)
         rows = problem.rows(x, _row(readings, -1))
         fields |= {"active": posterior.active, "violation": rows.violations}
         pinned = Pinned(posterior.normals(rows), solution.path.scales[-1])
-        report = Summary.of(record.status, estimate.spread, fields)
+        report = Summary.of(record.status, estimate.covariance, fields)
         return following, replace(report, pinned=pinned)
 
 
 def _row(tree: Any, place: int) -> Any:
-    return jax.tree.map(lambda part: part[place], tree)
+    return jax.tree.map(lambda leaf: leaf[place], tree)
 
 
 def _ends(posterior: Posterior) -> Posterior:
@@ -178,5 +192,5 @@ def _next_arrival(
         Barrier(jnp.asarray(True), jnp.zeros((), second.dtype)),
         forces=jnp.where(rows.lower == rows.upper, 0, solution.posterior.forces),
     )
-    arrival = moved(problem.model.states, second, shift.mean, shift.spread)
+    arrival = moved(problem.model.states, second, shift.mean, shift.covariance)
     return choose(reading.real, arrival, problem.prior)

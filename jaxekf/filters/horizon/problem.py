@@ -49,13 +49,13 @@ class Problem(NamedTuple):
 
     def prior_about(self, x: StateVector) -> Belief:
         """The prior, as a belief about the step from `x`."""
-        space, mean, spread = self.model.states, self.prior.mean, self.prior.spread
+        space, mean, P = self.model.states, self.prior.mean, self.prior.covariance
         defect = space.minus(x, mean)
         if space.is_flat:
-            return Belief(-defect, spread)
+            return Belief(-defect, P)
         transport = space.transport(mean, defect)
         carrier = space.carrier(mean, defect) if self.is_carried else transport
-        return Belief(-transport @ defect, spread.mapped(carrier))
+        return Belief(-transport @ defect, P.mapped(carrier))
 
     def terms(self, x: StateVector, scale: StateVector, reading: Reading) -> Terms:
         """`scale` holds the variances by which an integration judges its errors."""

@@ -39,7 +39,7 @@ class Path(NamedTuple):
 
     @classmethod
     def guessed(cls, problem: Problem, readings: Reading, points: Matrix, scales: Matrix) -> "Path":
-        first = jax.tree.map(lambda part: part[0], readings)
+        first = jax.tree.map(lambda leaf: leaf[0], readings)
         duals, still = (
             Duals.none(len(points), problem.rows(points[0], first)),
             jnp.zeros_like(scales),
@@ -130,20 +130,20 @@ def filter_step(
     C, innovation = jnp.concatenate([C, row[None]]), jnp.append(shifted[n:], 0)
     R = side_by_side(output.noise, jnp.append(pseudo.variances, variance))
     update, update_change = smoother.tracked_update(
-        belief.spread,
+        belief.covariance,
         Linearization(x, innovation, C, R),
         innovation - C @ belief.mean,
         jnp.append(used, variance > 0),
     )
-    mean, (basis, pivots) = belief.mean + update.shift, update.spread.factors()
+    mean, (basis, pivots) = belief.mean + update.shift, update.covariance.factors()
     if forces is not None:
-        mean -= update.spread.times(forces @ D)
-    spread, prediction_change = smoother.tracked_prediction(
+        mean -= update.covariance.times(forces @ D)
+    P, prediction_change = smoother.tracked_prediction(
         basis, pivots, Linearization(x, following, A, Q)
     )
     changes = (update_change, prediction_change)
     step = Filtered(belief.mean, mean, basis, *changes, linear, rows, pseudo, damping, update.nis)
-    predicted = Belief(A @ mean - by_noise @ shifted[:n], spread)
+    predicted = Belief(A @ mean - by_noise @ shifted[:n], P)
     return predicted, step, (*output.checks, *transition.checks)
 
 
@@ -167,7 +167,7 @@ def forward(
         start = (problem.prior_about(path.points[0]), jnp.zeros_like(level.mu), Status.healthy())
         items = (path, path.following, readings, offsets)
         (belief, cost, status), filtered = lax.scan(step, start, items)
-        return cost, (filtered, smoother.unmoved(belief.spread.factors()[1]), status)
+        return cost, (filtered, smoother.unmoved(belief.covariance.factors()[1]), status)
 
     multipliers, rest = jax.grad(least_cost, has_aux=True)(jnp.zeros_like(path.secant.multipliers))
     return multipliers, *rest

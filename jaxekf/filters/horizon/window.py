@@ -69,7 +69,7 @@ class Window(NamedTuple):
 
     def rest(self) -> Self:
         """Without the oldest row."""
-        return jax.tree.map(lambda part: part[1:], self)
+        return jax.tree.map(lambda leaf: leaf[1:], self)
 
     def readings(self, newest: Step) -> Reading:
         ages = np.arange(len(self.times))[::-1]

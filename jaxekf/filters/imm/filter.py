@@ -22,7 +22,7 @@ from jaxtyping import Array
 
 from jaxekf.core.aliases import Count, Mask, Matrix, Scalar, Time, Vector
 from jaxekf.core.arguments.arrays import is_traced
-from jaxekf.core.covariance import Carried, Covariance, Outer, multiplied
+from jaxekf.core.covariance import Covariance, CovarianceForm, Outer, multiplied
 from jaxekf.core.gaussian import Belief, Gaussian
 from jaxekf.core.models import noise
 from jaxekf.core.models.continuous import ContinuousModel
@@ -31,8 +31,8 @@ from jaxekf.core.modules import changed
 from jaxekf.core.spaces import Space, weighted_mean
 from jaxekf.core.spaces.base import FLAT
 from jaxekf.core.status import Fault, Status
-from jaxekf.filters.base import Filter, Halfway, check_filter, refuse_diffuse
-from jaxekf.filters.estimator import BuiltIn
+from jaxekf.filters.base import Filter, UpdatedStep, check_filter, refuse_diffuse
+from jaxekf.filters.builtin import BuiltIn
 from jaxekf.filters.imm import states as mode_states
 from jaxekf.filters.imm import switching
 from jaxekf.filters.record import FilterState, Record, State, Summary
@@ -195,7 +195,7 @@ class IMM(BuiltIn):
         origins, offsets = jax.vmap(switching.normalised, (0, None))(transition.T, logs)
         return origins, jnp.ones_like(offsets), jnp.maximum(offsets, switching.least(offsets))
 
-    def _compared(self, updated_modes: Sequence[Halfway]) -> list[Mask]:
+    def _compared(self, updated_modes: Sequence[UpdatedStep]) -> list[Mask]:
         """By mode, the components that judge it: those all can use, unless all reject them."""
         steps = [updated.measured for updated in updated_modes]
         if all(f.screened and not noise.varies(f.model.R) for f in self.filters):
@@ -208,7 +208,11 @@ class IMM(BuiltIn):
         return [components & taken for components in usable]
 
     def _estimate(self, estimates: Sequence[Belief], weights: Vector) -> Belief:
-        space, moments, like = self.model.states, [*map(_moments, estimates)], estimates[0].spread
+        space, moments, like = (
+            self.model.states,
+            [*map(_moments, estimates)],
+            estimates[0].covariance,
+        )
         if self.places is not None:
             donor = mode_states.marginals(moments, weights, self.places, space.angle_indices)
             whole, pairs = tuple(range(len(donor[0]))), zip(moments, self.places, strict=True)
@@ -225,7 +229,9 @@ class IMM(BuiltIn):
                 zip(moments, self.places, strict=True),
             )
             moments = [mode_states.converted(*pair, *donor) for pair in pairs]
-        return _blend(self.filters[number].model.states, moments, origins, beliefs[number].spread)
+        return _blend(
+            self.filters[number].model.states, moments, origins, beliefs[number].covariance
+        )
 
     def advance(
         self,
@@ -239,9 +245,9 @@ class IMM(BuiltIn):
         updated_modes = []
         for i, (filter, mode) in enumerate(zip(self.filters, state.modes, strict=True)):
             with _in_mode(i):
-                updated_modes.append(filter.take_in(mode, y, u, t, dt, gaps))
+                updated_modes.append(filter.measurement_update(mode, y, u, t, dt, gaps))
         compared, dt = self._compared(updated_modes), updated_modes[0].step.dt
-        log_likelihoods = jnp.stack([*map(Halfway.log_likelihood_of, updated_modes, compared)])
+        log_likelihoods = jnp.stack([*map(UpdatedStep.log_likelihood_of, updated_modes, compared)])
         log_likelihoods = jnp.maximum(log_likelihoods, switching.least(log_likelihoods) / 4)
         # Taken out first, or it would swamp the offsets.
         best = lax.stop_gradient(log_likelihoods.max())
@@ -256,7 +262,7 @@ class IMM(BuiltIn):
         beliefs, modes, records = [updated.step.belief for updated in updated_modes], [], []
         for i, (filter, updated) in enumerate(zip(self.filters, updated_modes, strict=True)):
             with _in_mode(i):
-                mode, record = filter.move_on(updated, self._mixed(i, beliefs, origins[i]))
+                mode, record = filter.time_update(updated, self._mixed(i, beliefs, origins[i]))
             modes.append(mode)
             records.append(record)
 
@@ -279,7 +285,7 @@ class IMM(BuiltIn):
             uneven = (dt > 0) & (jnp.abs(dt - spacing) > switching.EVEN_WITHIN * spacing)
             ahead = status.after([(uneven, Fault.UNEVEN_STEPS)], index)
         following = IMMState(tuple(modes), shares, offsets, index, ahead, spacing, state.zeros)
-        return following, Summary.of(status, estimate.spread, fields)
+        return following, Summary.of(status, estimate.covariance, fields)
 
 
 def _expected(records: Sequence[Record], weights: Vector) -> dict[str, Array]:
@@ -324,7 +330,9 @@ def _in_mode(number: int) -> Iterator[None]:
         ) from error
 
 
-def _blend(space: Space, beliefs: Sequence[Moments], weights: Vector, like: Carried) -> Belief:
+def _blend(
+    space: Space, beliefs: Sequence[Moments], weights: Vector, like: CovarianceForm
+) -> Belief:
     """The Gaussian with the mean and covariance of their mixture."""
     mean, steps = weighted_mean(space, jnp.stack([x for x, _ in beliefs]), weights)
     covariances: list[Any] = [P for _, P in beliefs]
@@ -336,7 +344,7 @@ def _blend(space: Space, beliefs: Sequence[Moments], weights: Vector, like: Carr
 
 
 def _moments(belief: Belief) -> Moments:
-    return belief.mean, belief.spread
+    return belief.mean, belief.covariance
 
 
 def _check_alike(filters: Sequence[Filter], same_states: bool) -> None:

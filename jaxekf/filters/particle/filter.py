@@ -34,7 +34,8 @@ from jaxekf.core.spaces.means import cloud_mean
 from jaxekf.core.status import Fault, Status
 from jaxekf.core.tracing.functions import as_function, call
 from jaxekf.filters.base import refuse_diffuse
-from jaxekf.filters.estimator import BuiltIn, clock, interval_checks
+from jaxekf.filters.builtin import BuiltIn
+from jaxekf.filters.estimator import clock, interval_checks
 from jaxekf.filters.inputs import Inputs
 from jaxekf.filters.particle.lineage import Lineage
 from jaxekf.filters.particle.resampling import Tempered, Weights, ancestors, regularised, tempered

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxekf.core.aliases import Mask, Matrix, StateVector
 from jaxekf.core.arguments.arrays import one_of
-from jaxekf.core.covariance import Carried
+from jaxekf.core.covariance import CovarianceForm
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.status import Checks
 from jaxekf.transforms.base import Pinned, Step, Transform
@@ -21,7 +21,7 @@ Feedback = Literal["none", "mean", "mean_and_cov"]
 
 class Correction(NamedTuple):
     mean: StateVector
-    narrow: Callable[[Carried], Carried]  # what the correction does to a covariance
+    narrow: Callable[[CovarianceForm], CovarianceForm]  # what the correction does to a covariance
     active: Mask
     normals: Matrix | None  # the gradients of the hard rows that bind, and zeros for the others
     checks: Checks
@@ -54,13 +54,13 @@ class Constrain(Transform):
         if self.feedback != "none":
             # An earlier correction that was not fed back must stay out of the belief.
             fed = shown if belief.mean is estimate.mean else self.correct(belief, now)
-            P = belief.spread if self.feedback == "mean" else fed.narrow(belief.spread)
+            P = belief.covariance if self.feedback == "mean" else fed.narrow(belief.covariance)
             belief, checks = Belief(fed.mean, P), checks + (() if fed is shown else fed.checks)
         if shown.normals is not None and pinned is None:
-            pinned = Pinned(shown.normals, estimate.spread.variances)
+            pinned = Pinned(shown.normals, estimate.covariance.variances)
         elif shown.normals is not None and pinned is not None:
             pinned = pinned._replace(normals=_side_by_side(pinned.normals, shown.normals))
-        estimate = Belief(shown.mean, shown.narrow(estimate.spread))
+        estimate = Belief(shown.mean, shown.narrow(estimate.covariance))
         step = step.replace(
             estimate=estimate, belief=belief, pinned=pinned, checks=step.checks + checks
         )

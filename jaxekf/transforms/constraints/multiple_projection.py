@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 
 from jaxekf.core import linalg
-from jaxekf.core.covariance import Carried, Outer
+from jaxekf.core.covariance import CovarianceForm, Outer
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.status import Fault
 from jaxekf.transforms.constraints.active_set import dependence
@@ -28,14 +28,14 @@ class MultipleProjection(Constrain):
         super().__init__(constraint, feedback)
 
     def correct(self, belief: Belief, now: Moment) -> Correction:
-        x, P, rows = belief.mean, belief.spread, self.constraint.rows(belief.mean, now)
+        x, P, rows = belief.mean, belief.covariance, self.constraint.rows(belief.mean, now)
         identity, passes = jnp.eye(len(x), dtype=x.dtype), []
         active, normals, stuck = [], [], jnp.asarray(False)
         for i in range(len(rows.values)):
             value, gradient, lower, upper, variance = (column[i] for column in rows)
             excess = value - jnp.clip(value, lower, upper)
             wanted = (excess != 0) | (lower == upper)
-            scale = (gradient * gradient) @ belief.spread.variances
+            scale = (gradient * gradient) @ belief.covariance.variances
             used = wanted & (gradient @ P.times(gradient) + variance > dependence(x) * scale)
             scalar = P.observe(gradient, variance, used)
             size = jnp.abs(gradient) @ (jnp.abs(x) + jnp.abs(belief.mean))
@@ -51,7 +51,7 @@ class MultipleProjection(Constrain):
             active.append(wanted)
             normals.append(jnp.where(wanted & (variance == 0), gradient, 0))
 
-        def narrow(P: Carried) -> Carried:
+        def narrow(P: CovarianceForm) -> CovarianceForm:
             for projector, softness in passes:
                 P = P.mapped(projector, softness)
             return P

@@ -10,11 +10,13 @@ from jaxtyping import Array
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Count, Flag, Mask, Matrix, Scalar, StateVector, Vector
-from jaxekf.core.covariance import Carried, Diagonal
+from jaxekf.core.covariance import CovarianceForm, Diagonal
 from jaxekf.transforms.constraints.active_set import dependence, find_active_set
 from jaxekf.transforms.constraints.kinds import Rows
 
-_Projection = tuple[StateVector, Carried, Matrix]  # the shift, the metric and the gain so far
+_Projection = tuple[
+    StateVector, CovarianceForm, Matrix
+]  # the shift, the metric and the gain so far
 _Iterate = tuple[StateVector, StateVector, Scalar, Count]  # z, Δ, ω and their number
 
 
@@ -27,7 +29,9 @@ class Nearest(NamedTuple):
     unfinished: Flag
 
 
-def nearest_linear(x: StateVector, metric: Carried, rows: Rows, only_equalities: bool) -> Nearest:
+def nearest_linear(
+    x: StateVector, metric: CovarianceForm, rows: Rows, only_equalities: bool
+) -> Nearest:
     """Project `x`, at which `rows` has its values, onto them.
 
     Over the rows D x = d that bind, the point is x - K (D x - d), with K = V Dᵀ (D V Dᵀ + R)⁻¹,
@@ -71,7 +75,7 @@ def nearest_linear(x: StateVector, metric: Carried, rows: Rows, only_equalities:
 
 def nearest_nonlinear(
     x: StateVector,
-    metric: Carried,
+    metric: CovarianceForm,
     rows_at: Callable[[StateVector], Rows],
     only_equalities: bool,
     iterations: int,

@@ -10,7 +10,7 @@ import numpy as np
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Setting
 from jaxekf.core.arguments.arrays import as_count, as_floats, as_setting, is_traced
-from jaxekf.core.covariance import Carried, Diagonal, Full, Outer
+from jaxekf.core.covariance import CovarianceForm, Diagonal, Full, Outer
 from jaxekf.core.gaussian import Belief, check_covariance
 from jaxekf.core.models import noise
 from jaxekf.core.status import Fault
@@ -61,10 +61,10 @@ class Project(Constrain):
             tolerance = as_setting("tolerance", tolerance, "a positive number", lambda v: v > 0)
         self.tolerance = tolerance
 
-    def _metric(self, belief: Belief) -> Carried:
+    def _metric(self, belief: Belief) -> CovarianceForm:
         """W⁻¹."""
         if self.weight is None:
-            return belief.spread
+            return belief.covariance
         x = belief.mean
         weight = noise.evaluate("weight", self.weight, x, None, None, len(x))
         if isinstance(weight, Diagonal):
@@ -87,7 +87,7 @@ class Project(Constrain):
             )
         D, variances = nearest.rows.gradients, nearest.rows.variances
 
-        def narrow(P: Carried) -> Carried:
+        def narrow(P: CovarianceForm) -> CovarianceForm:
             projector = jnp.eye(len(x), dtype=x.dtype) - nearest.gain @ D
             return P.mapped(projector, Outer(nearest.gain, variances))
 

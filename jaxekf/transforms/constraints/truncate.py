@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Matrix, Scalar, Setting, Vector
-from jaxekf.core.covariance import Carried
+from jaxekf.core.covariance import CovarianceForm
 from jaxekf.core.gaussian import Belief
 from jaxekf.core.status import Fault
 from jaxekf.transforms.constraints.constrain import Constrain, Correction, Feedback
@@ -78,7 +78,7 @@ class Truncate(Constrain):
             carry: tuple[Vector, Matrix], row: tuple[Vector, Scalar, Scalar]
         ) -> tuple[tuple[Vector, Matrix], tuple[Flag, Flag]]:
             (x, contraction), (gradient, lower, upper) = carry, row
-            cross = contraction @ belief.spread.times(gradient @ contraction)
+            cross = contraction @ belief.covariance.times(gradient @ contraction)
             value, std = gradient @ x, linalg.safe_sqrt(gradient @ cross)
             inverse = linalg.reciprocal(std, std > 0)
 
@@ -98,7 +98,7 @@ class Truncate(Constrain):
         per_row = (rows.gradients, rows.lower, rows.upper)
         (x, contraction), (active, stuck) = linalg.over_rows(cut, (x, identity), per_row)
 
-        def narrow(P: Carried) -> Carried:
+        def narrow(P: CovarianceForm) -> CovarianceForm:
             return P.mapped(contraction)
 
         return Correction(x, narrow, active, None, ((stuck.any(), Fault.INFEASIBLE),))

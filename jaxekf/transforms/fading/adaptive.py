@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxekf.core.aliases import Setting, StateVector
 from jaxekf.core.arguments.arrays import per_state
-from jaxekf.core.covariance import Carried, Diagonal, multiplied
+from jaxekf.core.covariance import CovarianceForm, Diagonal, multiplied
 from jaxekf.core.gaussian import Belief
 from jaxekf.transforms.base import Sizes, Step, Transform
 from jaxekf.transforms.fading.fade import as_factor, fade_belief, fade_noise
@@ -17,7 +17,7 @@ from jaxekf.transforms.fading.rules import ChiSquareTriggered, Evidence, FadingR
 class _State(NamedTuple):
     rule: Any
     factor: StateVector
-    moved: Carried | None  # A P Aᵀ of the last prediction, for rules that spare the noise
+    moved: CovarianceForm | None  # A P Aᵀ of the last prediction, for rules that spare the noise
 
 
 class AdaptiveFade(Transform):
@@ -51,7 +51,7 @@ class AdaptiveFade(Transform):
         return _State(self.rule.init(sizes), jnp.ones(sizes.n, sizes.dtype), moved)
 
     def before_update(self, state: _State, step: Step) -> tuple[_State, Step]:
-        x, P = step.belief.mean, step.belief.spread
+        x, P = step.belief.mean, step.belief.covariance
         fadable = P if state.moved is None else state.moved
         rule_state, wanted = self.rule(state.rule, Evidence(step, fadable, state.factor))
         factor = jnp.clip(
@@ -69,5 +69,7 @@ class AdaptiveFade(Transform):
 
     def before_predict(self, state: _State, step: Step) -> tuple[_State, Step]:
         if state.moved is not None:
-            return state._replace(moved=step.belief.spread.mapped(step.transition.operator)), step
+            return state._replace(
+                moved=step.belief.covariance.mapped(step.transition.operator)
+            ), step
         return state, fade_noise(step, state.factor) if self.fade_noise else step

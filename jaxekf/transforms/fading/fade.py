@@ -19,7 +19,7 @@ def as_factor(name: str, value: Any) -> Setting:
 
 
 def fade_belief(step: Step, factor: StateVector) -> Step:
-    return step.replace(belief=Belief(step.belief.mean, step.belief.spread.scaled(factor)))
+    return step.replace(belief=Belief(step.belief.mean, step.belief.covariance.scaled(factor)))
 
 
 def fade_noise(step: Step, factor: StateVector) -> Step:
@@ -49,9 +49,9 @@ class Fade(Transform):
         self.factor, self.fade_noise = as_factor("factor", factor), fade_noise
 
     def before_update(self, state: None, step: Step) -> tuple[None, Step]:
-        factor = per_state("factor", self.factor, step.belief.spread.variances)
+        factor = per_state("factor", self.factor, step.belief.covariance.variances)
         return state, fade_belief(step, factor).record("fading", factor, jnp.multiply)
 
     def before_predict(self, state: None, step: Step) -> tuple[None, Step]:
-        factor = per_state("factor", self.factor, step.belief.spread.variances)
+        factor = per_state("factor", self.factor, step.belief.covariance.variances)
         return state, fade_noise(step, factor) if self.fade_noise else step

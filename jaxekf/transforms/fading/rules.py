@@ -140,7 +140,7 @@ def _strong_tracking_factor(
     average: Vector, softening: Setting | float, evidence: Evidence
 ) -> Scalar:
     explained = evidence.output_trace(evidence.fadable)
-    from_process = evidence.output_trace(evidence.step.belief.spread) - explained
+    from_process = evidence.output_trace(evidence.step.belief.covariance) - explained
     excess = evidence.trace(average - softening * evidence.noise_variances) - from_process
     return _root_of_at_least_one(_ratio(excess, explained))
 

@@ -48,7 +48,7 @@ class Reweight(Transform):
         innovation = jnp.where(too_far, 0, step.innovation)
         R, rows = noise.restricted(output.noise, observed), usable_rows(output, observed)
         # The search needs only the prediction of y, whatever the number of states.
-        predicted = step.belief.spread.mapped(rows, *output.scatter)
+        predicted = step.belief.covariance.mapped(rows, *output.scatter)
         whiten = whiten and not isinstance(R, Diagonal)
         if whiten:
             lower, pivots = restricted_factors(output.noise, observed)
@@ -65,7 +65,7 @@ class Reweight(Transform):
             )
             misfit = Misfit(
                 (innovation - reweighted.shift) * scale,
-                finite_part(reweighted.spread).matrix * jnp.outer(scale, scale),
+                finite_part(reweighted.covariance).matrix * jnp.outer(scale, scale),
             )
             return jnp.where(scale > 0, wanted(misfit), factors), factors, count + 1
 

@@ -67,17 +67,17 @@ def error_norm(moment: Moment) -> Scalar:
 
 
 def _variance(moment: Moment) -> Scalar:
-    spread, experiment = moment.record.spread, moment.at.plant.experiment
-    return scored_sum(
-        experiment, jnp.zeros_like(moment.error) if spread is None else spread.variances
-    )
+    P, experiment = moment.record.covariance, moment.at.plant.experiment
+    return scored_sum(experiment, jnp.zeros_like(moment.error) if P is None else P.variances)
 
 
 def _scores(moment: Moment, baseline: Baseline, ever: bool) -> Scores:
     at, record, experiment = moment.at, moment.record, moment.at.plant.experiment
     size = error_norm(moment)
     surprise = (
-        size if record.spread is None else nees(moment.error, record.spread, record.pinned)[0]
+        size
+        if record.covariance is None
+        else nees(moment.error, record.covariance, record.pinned)[0]
     )
     excursion = ((at.x - baseline.mean[at.number]) ** 2 * baseline.precision[at.number]).sum()
     doubt = _variance(moment) / baseline.variance[at.number] - _UNUSUAL_VARIANCE

@@ -11,7 +11,7 @@ from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.models.model import BaseModel
 from jaxekf.engine import map_runs
 from jaxekf.simulation.experiment import Experiment, as_experiment
-from jaxekf.simulation.plant import calm_plant
+from jaxekf.simulation.plant import noiseless_plant
 from jaxekf.tables import Table, Tabular, number
 
 _SMALLEST_NAMED = 0.05
@@ -70,7 +70,7 @@ class Observability(Tabular):
 
 
 def _along_calm_path(experiment: Experiment) -> Local:
-    return calm_plant(experiment).along(linearize_plant)
+    return noiseless_plant(experiment).along(linearize_plant)
 
 
 def observability(

@@ -1,7 +1,11 @@
-"""Copy an Equinox module with other fields."""
+"""Make a pytree from others: with some fields changed, or as a choice between two."""
 
 import copy
 from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 T = TypeVar("T")
 
@@ -11,3 +15,7 @@ def changed(module: T, **fields: Any) -> T:
     copied = copy.copy(module)
     vars(copied).update(fields)
     return copied
+
+
+def choose(condition: ArrayLike, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

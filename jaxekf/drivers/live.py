@@ -20,11 +20,10 @@ from jaxekf.core.covariance import Factored
 from jaxekf.core.gaussian import Belief, Gaussian, check_prior
 from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.core.models.stationary import Stationary
-from jaxekf.core.modules import changed
+from jaxekf.core.modules import changed, choose
 from jaxekf.core.status import Fault
 from jaxekf.drivers.data.clock import Clock, as_seconds
 from jaxekf.drivers.dataset import Resumed
-from jaxekf.drivers.run import choose
 from jaxekf.drivers.smooth import smooth
 from jaxekf.engine import map_runs
 from jaxekf.engine.stepper import Stepper

@@ -9,10 +9,11 @@ from jax import lax
 from jaxekf.core.arguments.arrays import cast
 from jaxekf.core.gaussian import Belief, Gaussian
 from jaxekf.core.models.model import BaseModel, check_model
+from jaxekf.core.modules import choose
 from jaxekf.core.tracing.gradients import constant_unless
 from jaxekf.drivers.dataset import Dataset, in_working_type, prepare
 from jaxekf.drivers.result import Result
-from jaxekf.drivers.run import SAVE_LESS, as_save, assemble, blank, choose, forward, is_healthy
+from jaxekf.drivers.run import SAVE_LESS, as_save, assemble, blank, forward, is_healthy
 from jaxekf.engine import Plan, map_runs
 from jaxekf.filters.base import refuse_diffuse
 from jaxekf.filters.extended import EKF
@@ -29,8 +30,8 @@ _OFFERED = (*DEFAULT_SAVE, "violation", "iterations", "final", "status")
 
 def _linear_equalities(constraint: Constraint) -> Iterator[Constraint]:
     if isinstance(constraint, Together):
-        for part in constraint.parts:
-            yield from _linear_equalities(part)
+        for member in constraint.parts:
+            yield from _linear_equalities(member)
     elif constraint.is_linear and constraint.is_equality:
         yield constraint
 
@@ -73,7 +74,7 @@ def _solve(
     status, likelihood, _, kept = forward(filter, data, keep)
     readings, guess, variances = kept
     if data.length is not None:  # the padding holds NaN, and becomes copies of the first step
-        first = jax.tree.map(lambda part: part[0], kept)
+        first = jax.tree.map(lambda leaf: leaf[0], kept)
         copies, guess, variances = lax.map(lambda row: choose(row[0].real, row, first), kept)
         readings = copies._replace(real=readings.real, moves=readings.moves)
     prior = filter.start(data.prior, data.timeline.first_input).belief

@@ -80,11 +80,11 @@ def _where(xp: ModuleType, alarms: Alarms, careful: Array, quick: Array) -> Arra
 
 
 def _only(data: Dataset, places: Int[Array, " size"]) -> Dataset:
-    def is_marked(part: object) -> bool:
-        return isinstance(part, PerRun)
+    def is_marked(node: object) -> bool:
+        return isinstance(node, PerRun)
 
-    def pick(part: object) -> object:
-        return rows_of(None, part, places) if is_marked(part) else part
+    def pick(node: object) -> object:
+        return rows_of(None, node, places) if is_marked(node) else node
 
     return jax.tree.map(pick, data, is_leaf=is_marked)
 

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jaxekf.core.aliases import Scalar, StateMatrix, StateVector
 from jaxekf.core.gaussian import Gaussian
+from jaxekf.core.modules import choose
 from jaxekf.core.status import Status
 from jaxekf.core.tracing.gradients import constant_unless
 from jaxekf.drivers.data.absence import skipping_absent
@@ -36,10 +37,6 @@ class _Summary(NamedTuple):
     log_likelihood: Scalar
     mean: StateVector
     cov: StateMatrix | None
-
-
-def choose(condition: ArrayLike, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 def blank(values: Any, is_valid: ArrayLike) -> Any:

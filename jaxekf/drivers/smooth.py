@@ -13,6 +13,7 @@ from jaxekf.core import linalg, smoother
 from jaxekf.core.aliases import Flag, StateMatrix, StateVector
 from jaxekf.core.covariance import Diffuse, combined, finite_part, through
 from jaxekf.core.gaussian import Belief, Gaussian, moved
+from jaxekf.core.modules import choose
 from jaxekf.core.status import Fault
 from jaxekf.core.tracing.gradients import constant_unless
 from jaxekf.core.update import Update, update
@@ -24,7 +25,6 @@ from jaxekf.drivers.run import (
     as_save,
     assemble,
     blank,
-    choose,
     forward,
     is_healthy,
     read_steps,
@@ -61,9 +61,7 @@ def _backward(record: Record) -> _Backward:
     )
     # After a step that spends a measurement, only the filter's own update has the right factors.
     is_diffuse = isinstance(before.belief.covariance, Diffuse)
-    lower, pivots = finite_part(
-        before.update.covariance if is_diffuse else updated.covariance
-    ).factors()
+    lower, pivots = finite_part((before.update if is_diffuse else updated).covariance).factors()
     space, basis = before.model.states, end.factors()[0]
     if not space.is_flat:  # the filter has moved its factors, and then made them triangular anew
         basis = space.carrier(before.belief.mean, before.update.shift) @ lower

@@ -121,8 +121,8 @@ class Packed:
             if name in fields:
                 return fields[name](packed[1])
             if name in ("__dict__", "__reduce_ex__", "__getstate__"):
-                made = {key: make(packed[1]) for key, make in fields.items()}
-                object.__getattribute__(self, "__dict__").update(made)
+                unpacked = {key: make(packed[1]) for key, make in fields.items()}
+                object.__getattribute__(self, "__dict__").update(unpacked)
                 with suppress(AttributeError):  # another thread was first
                     _SLOT.__delete__(self)
         return super().__getattribute__(name)

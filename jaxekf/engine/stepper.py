@@ -164,7 +164,7 @@ class Stepper:
             return self._traced(owner, state, *args)
         known = known or self._meet(owner)
         numbers, signature = _signature(args)
-        held, packing = (packed[1], packed[0]) if packed else _signature(state)
+        state_buffer, packing = (packed[1], packed[0]) if packed else _signature(state)
         whole = (known.signature, packing, signature, settings.of_tracing(), _DEVICE.value)
         try:
             is_new, launcher = whole not in self._launchers, self._launchers.get(whole)
@@ -183,7 +183,7 @@ class Stepper:
         known.launches[launcher] = launch
         if packed and None not in key[3:] and not launcher.draws:
             known.launches[tuple(key)] = launch
-        return launch(held, numbers)
+        return launch(state_buffer, numbers)
 
     def _meet(self, owner: Any) -> _Owner:
         numbers, signature = _signature(owner)

@@ -37,7 +37,7 @@ def _shortest(path: str) -> str:
 
 def _leaves(root: str, tree: Any) -> Iterator[tuple[str, Any]]:
     """With their paths, in which a sensor goes by its name."""
-    for keys, leaf in jax.tree.leaves_with_path(tree, lambda part: isinstance(part, Sensors)):
+    for keys, leaf in jax.tree.leaves_with_path(tree, lambda node: isinstance(node, Sensors)):
         if isinstance(leaf, Sensors):
             for name, sensor in leaf.items():
                 yield from _leaves(f"{root}{jax.tree_util.keystr(keys[:-1])}.{name}", sensor)

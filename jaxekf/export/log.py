@@ -57,8 +57,8 @@ def make_log(estimator: Estimator, prior: Gaussian, ys: Any, inputs: Any, times:
                 "give the size of y, and the data of the self-test."
             )
         inputs = as_inputs("inputs", inputs)
-        given = (times, *jax.tree.leaves(inputs))
-        lengths = [len(rows) for rows in given if np.ndim(rows)]
+        series = (times, *jax.tree.leaves(inputs))
+        lengths = [len(rows) for rows in series if np.ndim(rows)]
         ys = np.zeros(
             (lengths[0] if lengths else _most_served(estimator, prior), 1), prior.mean.dtype
         )
@@ -94,7 +94,9 @@ def _simulated(estimator: Estimator, prior: Gaussian, log: Log) -> np.ndarray:
         model = changed(model, scheme="euler")
     settings = {"inputs": log.inputs, "times": log.times if log.is_timed else None}
     start = Gaussian(prior.mean, np.zeros((), prior.mean.dtype))
-    made = simulate(model, start, steps=len(log.ys), density=estimator.reads_density, **settings)
-    ys = np.array(made.measurements)
+    simulation = simulate(
+        model, start, steps=len(log.ys), density=estimator.reads_density, **settings
+    )
+    ys = np.array(simulation.measurements)
     ys[3:4], ys[6:7, 0], ys[MOST_STEPS - 1 :] = np.nan, np.nan, np.inf
     return ys

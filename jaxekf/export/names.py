@@ -85,8 +85,10 @@ def in_comment(text: str) -> str:
 def comment(text: str, indent: str = "") -> str:
     """Paragraphs as a comment. One that is indented is code, and keeps its lines."""
     paragraphs = [
-        part if part.startswith(" ") else textwrap.fill(" ".join(part.split()), 93 - len(indent))
-        for part in text.strip("\n").split("\n\n")
+        paragraph
+        if paragraph.startswith(" ")
+        else textwrap.fill(" ".join(paragraph.split()), 93 - len(indent))
+        for paragraph in text.strip("\n").split("\n\n")
     ]
     first, *rest = "\n\n".join(paragraphs).split("\n")
     return (

@@ -121,14 +121,14 @@ def self_test(export: Export) -> str:
     flat = (
         log.flat_inputs if log.flat_inputs.size else np.zeros((len(ys), 1))
     )  # C has no empty array
-    given, expected = (
+    arguments, expected = (
         (log.ys, flat, log.times, log.intervals),
         (mean, cov, *_slacks(export, mean, cov)),
     )
 
     def record(k: int) -> str:
         before, after = (
-            [initialiser(np.asarray(rows[k], dtype)) for rows in p] for p in (given, expected)
+            [initialiser(np.asarray(rows[k], dtype)) for rows in p] for p in (arguments, expected)
         )
         return wrapped(f"{{{', '.join([*before, literal(statuses[k]), *after])}}}", 1)
 

@@ -72,11 +72,15 @@ class Export:
     def _type_like(self, example: Any) -> Any:
         return self.dtype if example.dtype.kind == "f" else jnp.result_type(example.dtype)
 
-    def _step(self, settings: dict[str, Any], carry: Any, given: dict[str, Any]) -> tuple[Any, Any]:
+    def _step(
+        self, settings: dict[str, Any], carry: Any, arguments: dict[str, Any]
+    ) -> tuple[Any, Any]:
         (state, status, index, due), (estimator, prior) = carry, self._adjusted(settings)
-        t, dt = given["t"], given["dt"]
+        t, dt = arguments["t"], arguments["dt"]
         clock = (t.astype(int), None) if self.counts_steps else (t, dt)
-        state, report = estimator.advance(state, given["y"], self._inputs(given["u"]), *clock)
+        state, report = estimator.advance(
+            state, arguments["y"], self._inputs(arguments["u"]), *clock
+        )
         fields = {"mean": "mean", "cov": "cov"} | self.saved_fields
         values = {"cov": jnp.full_like(prior.cov, jnp.nan)} | read_steps(report, [*fields])
         if "log_likelihood" in fields and "log_likelihood" in report.offered:
@@ -99,7 +103,7 @@ class Export:
 
 def _checks(estimator: Estimator, prior: Gaussian, settings: dict[str, Any]) -> list[Any]:
     """In Python a constant Q or R is checked once. Here it may change between any two steps."""
-    leaves = jax.tree.leaves(estimator, lambda part: isinstance(part, BaseModel))
+    leaves = jax.tree.leaves(estimator, lambda node: isinstance(node, BaseModel))
     models = [leaf for leaf in leaves if isinstance(leaf, BaseModel)]
     return [
         *((~m.constant_noises_are_valid(prior.mean), Fault.INVALID_COVARIANCE) for m in models),

@@ -85,12 +85,12 @@ def _check_exportable(estimator: Estimator, prior: Gaussian) -> None:
     if is_traced((estimator, prior)):
         raise TypeError("to_c writes files, so it cannot be called under jit, vmap or grad")
     kinds = (ParticleFilter, ContinuousModel)
-    for part in jax.tree.leaves(estimator, lambda part: isinstance(part, kinds)):
-        if isinstance(part, ParticleFilter):
+    for node in jax.tree.leaves(estimator, lambda node: isinstance(node, kinds)):
+        if isinstance(node, ParticleFilter):
             raise TypeError("to_c cannot export a ParticleFilter. Use EKF, UKF or IMM")
-        if isinstance(part, ContinuousModel) and part.solver is not None:
+        if isinstance(node, ContinuousModel) and node.solver is not None:
             raise TypeError(
-                f"to_c cannot export the Diffrax solver {type(part.solver).__name__}. Leave out "
+                f"to_c cannot export the Diffrax solver {type(node.solver).__name__}. Leave out "
                 "solver=, for the built-in Runge-Kutta method"
             )
 

@@ -218,6 +218,6 @@ def plant_of(experiment: Experiment, seed: ArrayLike, run: ArrayLike) -> Plant:
     return plant_with(experiment, Stream(seed, run))
 
 
-def calm_plant(experiment: Experiment) -> Plant:
+def noiseless_plant(experiment: Experiment) -> Plant:
     """The plant without any noise, from its mean first state."""
     return plant_with(experiment, NoNoise())

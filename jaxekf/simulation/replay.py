@@ -60,40 +60,40 @@ def _everything(experiment: Experiment, noise: Noise) -> tuple[list[dict[str, An
 
     def visit(_: Status, moment: Moment) -> tuple[Any, Any]:
         record, at = moment.record, moment.at
-        seen = {
+        series = {
             "states": at.x,
             "measurements": at.y,
             "errors": blank(moment.error, record.status.ok),
             "truths": plant.true_state(moment.place, at.x),
-            "inputs": moment.given,
+            "inputs": moment.filter_input,
             "applied_inputs": moment.applied,
             "metrics": blank(moment.metrics, record.status.ok),
             "results": read_steps(record, record.offered),
         }
-        return record.status, seen | {"likelihoods": record.log_likelihood}
+        return record.status, series | {"likelihoods": record.log_likelihood}
 
-    found, filters = [], plant.experiment.filters
+    by_filter, filters = [], plant.experiment.filters
     watched = watch(plant, visit, [Status.healthy()] * len(filters))
-    for filter, (_, status, seen) in zip(filters, watched, strict=True):
-        steps, terms = seen["results"], seen.pop("likelihoods")
+    for filter, (_, status, series) in zip(filters, watched, strict=True):
+        steps, terms = series["results"], series.pop("likelihoods")
         total = None if terms is None else blank(terms.sum(), status.ok)
         final = Gaussian(
             steps["mean"][-1],
             steps["cov"][-1] if "cov" in steps else jnp.full_like(steps["mean"][-1], jnp.nan),
         )
         save = [*steps, "log_likelihood", "final"]
-        found.append(seen | {"results": assemble(filter, save, status, total, final, steps)})
-    return found, plant.drawn
+        by_filter.append(series | {"results": assemble(filter, save, status, total, final, steps)})
+    return by_filter, plant.drawn
 
 
 def replay(experiment: Experiment, noise: Noise) -> Replay:
-    found, drawn = map_runs(_everything, experiment, noise, runs=None)
-    named = dict(zip(experiment.names, found, strict=True))
+    by_filter, drawn = map_runs(_everything, experiment, noise, runs=None)
+    named = dict(zip(experiment.names, by_filter, strict=True))
     parts: dict[str, Any] = {
-        part: {name: seen[part] for name, seen in named.items()} for part in found[0]
+        field: {name: series[field] for name, series in named.items()} for field in by_filter[0]
     }
     if experiment.control is None:
-        parts |= {part: found[0][part] for part in ("states", "measurements")}
+        parts |= {field: by_filter[0][field] for field in ("states", "measurements")}
     parts["metrics"] = {
         name: dict(zip(experiment.metric_names, np.transpose(values), strict=True))
         for name, values in parts["metrics"].items()
@@ -102,6 +102,6 @@ def replay(experiment: Experiment, noise: Noise) -> Replay:
     for name, columns in zip(experiment.names, states.columns, strict=True):
         labels = tuple(states.names[column] for column in columns)
         result = parts["results"][name]
-        own = labels if result.state_names == result.error_names else result.state_names
-        parts["results"][name] = replace(result, state_names=own, error_names=labels)
+        state_names = labels if result.state_names == result.error_names else result.state_names
+        parts["results"][name] = replace(result, state_names=state_names, error_names=labels)
     return Replay(**parts, drawn={name: drawn[name] for name, _ in experiment.facts.parameters})

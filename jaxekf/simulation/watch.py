@@ -24,7 +24,7 @@ class Moment(NamedTuple):
     at: PlantStep
     record: Report
     applied: Any  # the input that takes the plant to the next step
-    given: Any  # that input as the filter got it
+    filter_input: Any  # that input as the filter got it
     escaped: Flag
 
     @property
@@ -39,7 +39,7 @@ class Moment(NamedTuple):
 class Watched(NamedTuple):
     escaped: Flag
     last: Any  # what the visitor carried to the end
-    seen: Any  # what it took from each step
+    per_step: Any  # what it took from each step
 
 
 def metrics_at(at: PlantStep, estimate: StateVector, u: Any) -> Vector:
@@ -63,11 +63,11 @@ def steering(at: PlantStep, estimate: StateVector) -> Any:
 def _measuring_with(filter: Any, u: Any) -> Any:
     """The filter with this input in every h and R, whichever its step is given."""
 
-    def fixed(part: Any) -> Any:
-        return (lambda x, _, t: part(x, u, t)) if callable(part) else part
+    def fixed(node: Any) -> Any:
+        return (lambda x, _, t: node(x, u, t)) if callable(node) else node
 
-    def is_model(part: Any) -> bool:
-        return isinstance(part, BaseModel)
+    def is_model(node: Any) -> bool:
+        return isinstance(node, BaseModel)
 
     def measuring(owner: Any) -> Any:
         """A model or a sensor."""
@@ -90,8 +90,8 @@ def _advance(place: int, state: Any, at: PlantStep) -> tuple[Any, Any, Any, Any]
         filter, guess = _measuring_with(filter, nominal), plant.filter_prior(place).mean
         blank = jax.tree.map(jnp.zeros_like, steering(at, guess)) if u is None else nominal
         u = steering(at, filter.advance(state, at.y, blank, *time)[1].mean)
-    given = plant.measure_input(u, at.number)
-    return *filter.advance(state, at.y, given, *time), u, given
+    filter_input = plant.measure_input(u, at.number)
+    return *filter.advance(state, at.y, filter_input, *time), u, filter_input
 
 
 def watch(
@@ -103,23 +103,24 @@ def watch(
 
     def together(group: Sequence[int]) -> list[Watched]:
         def step(before: Any, at: PlantStep) -> tuple[Any, Any, Any]:
-            after, seen, u = [], [], at.now.u
-            for place, (state, loop, own) in zip(group, before, strict=True):
-                state, record, u, given = _advance(place, state, at)
+            after, per_step, u = [], [], at.now.u
+            for place, (state, loop, visitor_state) in zip(group, before, strict=True):
+                state, record, u, filter_input = _advance(place, state, at)
                 escaped = at.escaped
                 if closed:  # a filter that fails takes its plant along, and that is no escape
                     escaped = loop[0] | (escaped & loop[1])
                     loop = (escaped, record.status.ok)
-                own, taken = visit(own, Moment(place, at, record, u, given, escaped))
-                after.append((state, loop, own))
-                seen.append(taken)
-            return after, seen, u
+                moment = Moment(place, at, record, u, filter_input, escaped)
+                visitor_state, output = visit(visitor_state, moment)
+                after.append((state, loop, visitor_state))
+                per_step.append(output)
+            return after, per_step, u
 
         loop = (jnp.asarray(False), jnp.asarray(True)) if closed else None
-        escaped, ends, seen = plant.follow(step, [(start(i), loop, firsts[i]) for i in group])
+        escaped, ends, per_step = plant.follow(step, [(start(i), loop, firsts[i]) for i in group])
         return [
-            Watched(loop[0] if closed else escaped, own, taken)
-            for (_, loop, own), taken in zip(ends, seen, strict=True)
+            Watched(loop[0] if closed else escaped, visitor_state, output)
+            for (_, loop, visitor_state), output in zip(ends, per_step, strict=True)
         ]
 
     def start(place: int) -> Any:
@@ -128,7 +129,7 @@ def watch(
         if closed and isinstance(filter, MHE):  # its window holds one input for each step
             if u is not None:
                 raise ValueError("MHE cannot honour control= together with inputs=")
-            first = jax.tree.map(lambda part: part[0], experiment.timeline)
+            first = jax.tree.map(lambda leaf: leaf[0], experiment.timeline)
             u = experiment.steering(prior.mean, None, plant.clock(jnp.asarray(0), first).t)
             filter = _measuring_with(filter, None)
         return filter.start(prior, u, key)

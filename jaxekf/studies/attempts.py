@@ -107,22 +107,24 @@ class Attempts:
         chosen, since = retry.rows_of(None, (numbers, steps), places)
         careful = self._score(group, chosen, self._paths(chosen), PerRun(since))
         by_filter = zip(quick, careful.scores, flags, strict=True)
-        return [retry.patched(None, *own, places) for own in by_filter], _totals(group, careful)
+        patched = [retry.patched(None, *scores, places) for scores in by_filter]
+        return patched, _totals(group, careful)
 
     def tally(self, runs: range, device: Any) -> Tally:
         numbers = counting(runs.start, len(runs), device)
         paths = self._paths(numbers)
         trials = [self._score(group, numbers, paths) for group in self.groups]
-        scores, drawn = [own for trial in trials for own in trial.scores], trials[0].drawn
+        scores, drawn = [score for trial in trials for score in trial.scores], trials[0].drawn
         # Most rounds have no alarm, and so need to wait for the device only once.
         of_runs, alarms = condense(self.experiment, numbers, scores, drawn)
         totals = Tally()
         for group, trial in zip(self.groups, trials, strict=True):
-            own = _totals(group, trial)
+            group_totals = _totals(group, trial)
             if count := sum(alarms[place] for place in group):
                 patched, rest = self._retried(group, numbers, trial.scores, count)
-                scores[group[0] : group[-1] + 1], own = patched, tally.merge(own, rest)
-            totals |= own
+                scores[group[0] : group[-1] + 1] = patched
+                group_totals = tally.merge(group_totals, rest)
+            totals |= group_totals
         return totals | (
             condense(self.experiment, numbers, scores, drawn)[0] if any(alarms) else of_runs
         )

@@ -42,10 +42,12 @@ def grouped(experiment: Experiment, runs: int) -> list[Group]:
     are_apart = stores_paths(experiment, runs) or experiment.control is not None
     most = 0 if are_apart else _MOST_COVARIANCE_ENTRIES
     groups, entries = list[Group](), float("inf")
-    for place, own in enumerate(map(_covariance_entries, experiment.filters, experiment.sizes)):
-        if entries + own > most:
+    for place, filter_entries in enumerate(
+        map(_covariance_entries, experiment.filters, experiment.sizes)
+    ):
+        if entries + filter_entries > most:
             groups, entries = [*groups, ()], 0
-        groups[-1], entries = (*groups[-1], place), entries + own
+        groups[-1], entries = (*groups[-1], place), entries + filter_entries
     return groups
 
 

@@ -60,7 +60,7 @@ def _observe(experiment: Experiment, moment: Moment) -> dict[str, Any]:
     """What is summed over the runs."""
     record, error = moment.record, moment.error
     squares, extras = error * error, record.extras
-    seen = {
+    terms = {
         "count": jnp.ones((), error.dtype),
         "error": error,
         "square": squares,
@@ -68,51 +68,54 @@ def _observe(experiment: Experiment, moment: Moment) -> dict[str, Any]:
         "norm_fourth": scored_sum(experiment, squares) ** 2,
     }
     if record.covariance is not None:
-        seen["nees"], seen["nees_dof"] = nees(error, record.covariance, record.pinned)
+        terms["nees"], terms["nees_dof"] = nees(error, record.covariance, record.pinned)
     present = ~jnp.isnan(moment.at.y)
     if record.nis is not None:
-        seen["nis"] = record.nis.sum()
-        seen["nis_dof"] = present.sum(dtype=error.dtype) if record.dof is None else record.dof
+        terms["nis"] = record.nis.sum()
+        terms["nis_dof"] = present.sum(dtype=error.dtype) if record.dof is None else record.dof
     if experiment.metrics:
-        seen["metric"] = moment.metrics
-        seen["metric_square"] = seen["metric"] ** 2
+        terms["metric"] = moment.metrics
+        terms["metric_square"] = terms["metric"] ** 2
     if "violation" in extras and "active" in extras:
-        seen["violation"] = extras["violation"].max()
-        seen["active"] = extras["active"].any().astype(error.dtype)
+        terms["violation"] = extras["violation"].max()
+        terms["active"] = extras["active"].any().astype(error.dtype)
     if "fading" in extras:
-        seen["fading"] = jnp.broadcast_to(extras["fading"], error.shape)
+        terms["fading"] = jnp.broadcast_to(extras["fading"], error.shape)
     if "rejected" in extras:
-        seen["rejected"] = extras["rejected"].any().astype(error.dtype)
-        seen["measured"] = present.any().astype(error.dtype)
-    return seen | {f"sensor_{name}": value for name, value in _by_sensor(moment).items()}
+        terms["rejected"] = extras["rejected"].any().astype(error.dtype)
+        terms["measured"] = present.any().astype(error.dtype)
+    return terms | {f"sensor_{name}": value for name, value in _by_sensor(moment).items()}
 
 
 def _by_sensor(moment: Moment) -> dict[str, Vector]:
     record, filter = moment.record, moment.at.plant.experiment.filters[moment.place]
     if not (sensors := getattr(model_of(filter), "sensors", None)):
         return {}
-    seen = {"measured": [~jnp.isnan(moment.at.y[rows]).all() for rows in sensors.slices.values()]}
+    terms = {"measured": [~jnp.isnan(moment.at.y[rows]).all() for rows in sensors.slices.values()]}
     if isinstance(record, Record):
         updates = [record.measured.update_by(name) for name in sensors]
-        seen |= {"nis": [own.nis for own in updates], "nis_dof": [own.dof for own in updates]}
+        terms |= {
+            "nis": [update.nis for update in updates],
+            "nis_dof": [update.dof for update in updates],
+        }
     if all(f"{name}.rejected" in record.extras for name in sensors):
-        seen["rejected"] = [record.extras[f"{name}.rejected"] for name in sensors]
-    return {name: jnp.stack(values).astype(moment.at.y.dtype) for name, values in seen.items()}
+        terms["rejected"] = [record.extras[f"{name}.rejected"] for name in sensors]
+    return {name: jnp.stack(values).astype(moment.at.y.dtype) for name, values in terms.items()}
 
 
-def _in_a_row(rejections: Count, seen: dict[str, Any]) -> Count:
-    prefix = "sensor_" if "sensor_rejected" in seen else ""
-    if f"{prefix}rejected" not in seen:
+def _in_a_row(rejections: Count, terms: dict[str, Any]) -> Count:
+    prefix = "sensor_" if "sensor_rejected" in terms else ""
+    if f"{prefix}rejected" not in terms:
         return rejections
-    rejected, measured = (seen[f"{prefix}{name}"] > 0 for name in ("rejected", "measured"))
+    rejected, measured = (terms[f"{prefix}{name}"] > 0 for name in ("rejected", "measured"))
     return jnp.where(rejected, rejections + 1, jnp.where(measured, 0, rejections))
 
 
-def _has_diverged(experiment: Experiment, moment: Moment, seen: dict[str, Any]) -> Flag:
+def _has_diverged(experiment: Experiment, moment: Moment, terms: dict[str, Any]) -> Flag:
     if experiment.divergence is None:
-        near = seen.get("nees", jnp.zeros(())) <= DIVERGED_NEES
+        near = terms.get("nees", jnp.zeros(())) <= DIVERGED_NEES
     else:
-        near = jnp.sqrt(scored_sum(experiment, seen["square"])) <= experiment.divergence
+        near = jnp.sqrt(scored_sum(experiment, terms["square"])) <= experiment.divergence
     return ~(near & moment.record.status.ok) | moment.escaped
 
 
@@ -139,23 +142,23 @@ def run_trial(
     path: Path | None = None,
 ) -> Trial:
     """With `quick`, filters take their quick form. `since` is each one's first step to sum."""
-    given = with_hindsight(plant_of(experiment, seed, run)._replace(path=path))
-    plant = given.with_quick_filters() if quick else given
+    careful_plant = with_hindsight(plant_of(experiment, seed, run)._replace(path=path))
+    plant = careful_plant.with_quick_filters() if quick else careful_plant
     experiment = plant.experiment
 
     def visit(so_far: Outcome, moment: Moment) -> tuple[Outcome, Any]:
-        seen, status = _observe(experiment, moment), moment.record.status
-        diverged = _has_diverged(experiment, moment, seen)
+        terms, status = _observe(experiment, moment), moment.record.status
+        diverged = _has_diverged(experiment, moment, terms)
         has_careful_form = (
-            experiment.filters[moment.place] is not given.experiment.filters[moment.place]
+            experiment.filters[moment.place] is not careful_plant.experiment.filters[moment.place]
         )
         outcome = Outcome(
-            squares=so_far.squares + seen["square"],
-            last_error=seen["error"],
-            nees=so_far.nees + seen.get("nees", 0),
-            metrics=so_far.metrics + seen.get("metric", 0),
-            violation=jnp.maximum(so_far.violation, seen.get("violation", 0)),
-            rejections=_in_a_row(so_far.rejections, seen),
+            squares=so_far.squares + terms["square"],
+            last_error=terms["error"],
+            nees=so_far.nees + terms.get("nees", 0),
+            metrics=so_far.metrics + terms.get("metric", 0),
+            violation=jnp.maximum(so_far.violation, terms.get("violation", 0)),
+            rejections=_in_a_row(so_far.rejections, terms),
             diverged=diverged,
             first_diverged=jnp.where(
                 diverged & (so_far.first_diverged == NEVER),
@@ -168,15 +171,15 @@ def run_trial(
         )
         counts = status.ok & ~moment.escaped
         summed = counts if since is None else counts & (moment.at.number >= since[moment.place])
-        sums = {name: jnp.where(summed, value, 0) for name, value in seen.items()}
-        bins = bin_of(with_norm(experiment, seen["error"]), summed) if quantiles else None
+        sums = {name: jnp.where(summed, value, 0) for name, value in terms.items()}
+        bins = bin_of(with_norm(experiment, terms["error"]), summed) if quantiles else None
         return outcome, (sums, bins)
 
     places = range(len(experiment.filters))
     watched = watch(plant, visit, [_blank_outcome(plant, place) for place in places])
     return Trial(
-        outcomes=[one.last._replace(escaped=one.escaped) for one in watched],
-        sums=[one.seen[0] for one in watched],
-        error_bins=[one.seen[1] for one in watched],
+        outcomes=[track.last._replace(escaped=track.escaped) for track in watched],
+        sums=[track.per_step[0] for track in watched],
+        error_bins=[track.per_step[1] for track in watched],
         drawn=plant.drawn,
     )

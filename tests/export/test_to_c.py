@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxekf as jx
 from jaxekf.cli.main import main
-from jaxekf.filters.horizon.estimator import MHE
 from tests.export.support import (
     STRICT,
     assert_equals_run,
@@ -124,7 +123,7 @@ def test_a_diffuse_prior(tmp_path):
 
 
 def test_a_moving_horizon(tmp_path):
-    mhe, ys = MHE(unit(), 3, constraint=jx.Bounds(lower=0)), YS[:, :1] - 1.2
+    mhe, ys = jx.MHE(unit(), 3, constraint=jx.Bounds(lower=0)), YS[:, :1] - 1.2
     in_c = exported(tmp_path, mhe, STANDARD, ys=ys)
     assert_equals_run(in_c(ys), jx.run(mhe, STANDARD, ys), 1e-6)
 

@@ -7,9 +7,6 @@ import numpy as np
 
 import jaxekf as jx
 from jaxekf import spaces
-from jaxekf.drivers.hindsight import MostProbable, Smoother
-from jaxekf.drivers.most_probable import most_probable
-from jaxekf.filters.horizon.estimator import MHE
 from tests.laws import worlds
 
 BY_ROW = "it acts once in each row, as the manual says"
@@ -72,18 +69,18 @@ ESTIMATORS = {
     "regularised": Line(
         lambda p: jx.ParticleFilter(p.model(), 10_000, regularise=True), tolerance=0.3
     ),
-    "MHE": Line(lambda p: MHE(p.model(), 3)),
+    "MHE": Line(lambda p: jx.MHE(p.model(), 3)),
     "constrained MHE": Line(
-        lambda p: MHE(p.model(), 3, constraint=p.limits),
+        lambda p: jx.MHE(p.model(), 3, constraint=p.limits),
         two_rows=BY_ROW,
         empty_row=BY_ROW,
         own_data=CONSTRAINS,
     ),
     "Smoother": Line(
-        lambda p: Smoother(jx.EKF(p.model())), lambda s, *data: jx.smooth(s.filter, *data)
+        lambda p: jx.Smoother(jx.EKF(p.model())), lambda s, *data: jx.smooth(s.filter, *data)
     ),
     "MostProbable": Line(
-        lambda p: MostProbable(p.model()), lambda s, *data: most_probable(s.model, *data)
+        lambda p: jx.MostProbable(p.model()), lambda s, *data: jx.most_probable(s.model, *data)
     ),
     "Gate": ekf(lambda p: jx.Gate(0.9999)),
     "Huber": ekf(
@@ -127,7 +124,7 @@ IN_SPACES = {
         Line(lambda w: jx.ParticleFilter(w.model(), 2000), unseen_turn="its samples thin out"),
         ["Rotation"],
     ),
-    "MHE": (Line(lambda w: MHE(w.model(), 3)), ["Rotation"]),
+    "MHE": (Line(lambda w: jx.MHE(w.model(), 3)), ["Rotation"]),
     "Gate and Huber": (
         Line(lambda w: jx.EKF(w.model(), jx.Gate(0.9999), jx.Huber())),
         ["Rotation"],

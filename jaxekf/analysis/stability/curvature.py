@@ -10,14 +10,14 @@ from jaxtyping import Array
 from jaxekf.engine import PerRun, map_runs
 from jaxekf.filters.estimator import clock
 from jaxekf.simulation.experiment import Experiment
-from jaxekf.simulation.plant import calm_plant
+from jaxekf.simulation.plant import noiseless_plant
 
 _SAMPLES = 2048
 _ELEMENTS_PER_BATCH = 2**23
 
 
 def _hessians(experiment: Experiment, x: Array, index: Array) -> tuple[Array, Array]:
-    plant = calm_plant(experiment)
+    plant = noiseless_plant(experiment)
     (filter,) = plant.experiment.filters
     now = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], plant.experiment.timeline)
     model, (u, t, dt) = filter.model, plant.filter_clock(filter.model, index, now)

@@ -18,6 +18,7 @@ from jaxekf.core.covariance.forms import (
     Outer,
     ScalarUpdate,
 )
+from jaxekf.core.modules import choose
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -94,7 +95,7 @@ class Diffuse(CovarianceForm):
         scalar = self.finite.observe(row, noise, used & ~spent)
         assert isinstance(scalar.posterior, Factored)
         ordinary = Diffuse(scalar.posterior, self.directions)
-        posterior = jax.tree.map(lambda a, b: jnp.where(spent, a, b), resolved, ordinary)
+        posterior = choose(spent, resolved, ordinary)
         return ScalarUpdate(
             posterior, jnp.where(spent, gain, scalar.gain), scalar.variance, spent=spent
         )

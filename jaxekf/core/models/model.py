@@ -299,10 +299,10 @@ class Model(BaseModel):
         Q = self.process_noise(x, u, t)
         checks = noise.checks(self.Q, Q)
         if not self.additive:
-            calm = jnp.zeros_like(Q.variances)
-            gain = linearize(lambda w: self.disturbed(x, u, t, w), calm, FLAT, space, matrix=True)[
-                1
-            ]
+            no_noise = jnp.zeros_like(Q.variances)
+            gain = linearize(
+                lambda w: self.disturbed(x, u, t, w), no_noise, FLAT, space, matrix=True
+            )[1]
             Q = through(gain, Q)
         return Linearization(x, value, operator, Q, checks=checks)
 

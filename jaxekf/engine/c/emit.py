@@ -52,7 +52,9 @@ class Emitter:
         for target, node in writes:
             if target is not (read := copies.get(node, self._readers[node])):
                 arrays.fill(self.body, target, node.shape, read)
-        self.body.give_back(*copies.values(), *(array for held in owned.values() for array in held))
+        self.body.give_back(
+            *copies.values(), *(array for arrays in owned.values() for array in arrays)
+        )
         for node in schedule.nodes:
             self._readers.pop(node, None)
 
@@ -106,18 +108,20 @@ class Emitter:
         inner = [*loop.carry, *loop.outputs]
         flag = loop.carry[:1] if loop.length is None else []
         live = live_slots(loop, flag + [inner[result.params] for result in results])
-        held = {i: self._copy(loop.carry[i], self._readers[node.args[i]], True) for i in live}
+        carry_arrays = {
+            i: self._copy(loop.carry[i], self._readers[node.args[i]], True) for i in live
+        }
         rows = {n.params: body.take(n.shape, n.dtype) for n in results if n.params >= carried}
-        with body.repeat(passes, held[0].name if flag else "") as count:
+        with body.repeat(passes, carry_arrays[0].name if flag else "") as count:
             step = linear((count, -1), (passes - 1, 1)) if loop.reverse else count
-            self._readers |= {loop.carry[i]: held[i] for i in live}
+            self._readers |= {loop.carry[i]: carry_arrays[i] for i in live}
             for item, sequence in zip(loop.items, node.args[carried:], strict=False):
                 self._readers[item] = _row(self._readers[sequence], step)
             changed = [i for i in live if loop.next_carry[i] is not loop.carry[i]]
             self.assign(
-                [(held[i], loop.next_carry[i]) for i in changed]
+                [(carry_arrays[i], loop.next_carry[i]) for i in changed]
                 + [(_row(array, step), inner[i]) for i, array in rows.items()],
                 [loop.carry[i] for i in changed],
             )
-        self._readers |= {result: (held | rows)[result.params] for result in results}
-        return [*held.values(), *rows.values()]
+        self._readers |= {result: (carry_arrays | rows)[result.params] for result in results}
+        return [*carry_arrays.values(), *rows.values()]

@@ -74,9 +74,9 @@ def write(
     """
 
     def run(settings: dict[str, Any], sequences: dict[str, Any]) -> dict[str, Any]:
-        def copying(state: Any, given: dict[str, Any]) -> Any:
+        def copying(state: Any, arguments: dict[str, Any]) -> Any:
             # JAX would take out of the loop what a step only hands on.
-            return jax.tree.map(lambda leaf: jnp.copy(leaf), step(settings, state, given))
+            return jax.tree.map(lambda leaf: jnp.copy(leaf), step(settings, state, arguments))
 
         return lax.scan(copying, start(settings), sequences, length=_STEPS)[1]
 
@@ -161,14 +161,14 @@ def _lay_out(closed: Any, plan: str) -> tuple[list[Node], list[Node]]:
     return build(closed, 1, math.inf)
 
 
-def _rows_unrolled(part: Any) -> Any:
+def _rows_unrolled(parameter: Any) -> Any:
     """A jaxpr whose short loops over a matrix's rows are written out, which shows their zeros."""
-    if type(part) is tuple:
-        return tuple(map(_rows_unrolled, part))
-    if getattr(part, "jaxpr", part) is not part and hasattr(part, "consts"):
-        return part.replace(jaxpr=_rows_unrolled(part.jaxpr))
-    if not hasattr(part, "eqns"):
-        return part
+    if type(parameter) is tuple:
+        return tuple(map(_rows_unrolled, parameter))
+    if getattr(parameter, "jaxpr", parameter) is not parameter and hasattr(parameter, "consts"):
+        return parameter.replace(jaxpr=_rows_unrolled(parameter.jaxpr))
+    if not hasattr(parameter, "eqns"):
+        return parameter
 
     def unrolled(eqn: Any) -> Any:
         params = {name: _rows_unrolled(value) for name, value in eqn.params.items()}
@@ -178,7 +178,7 @@ def _rows_unrolled(part: Any) -> Any:
                 params["unroll"] = _MOST_ROWS
         return eqn.replace(params=params)
 
-    return part.replace(eqns=[*map(unrolled, part.eqns)])
+    return parameter.replace(eqns=[*map(unrolled, parameter.eqns)])
 
 
 def _loop_behind(output: Node) -> Node:

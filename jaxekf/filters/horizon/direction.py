@@ -9,10 +9,11 @@ from jax import lax
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Flag, Mask, Matrix, Scalar, StateVector, Vector
 from jaxekf.core.covariance import CovarianceForm, Factored
+from jaxekf.core.modules import choose
 from jaxekf.core.status import Fault, Status
 from jaxekf.filters.horizon import barrier, sweep
 from jaxekf.filters.horizon.barrier import Barrier, Duals
-from jaxekf.filters.horizon.problem import Problem, Reading, choose, magnitude
+from jaxekf.filters.horizon.problem import Problem, Reading, magnitude
 from jaxekf.filters.horizon.sweep import Filtered, Path
 from jaxekf.transforms.constraints.kinds import Rows
 

@@ -14,7 +14,7 @@ from jaxekf.core.aliases import Count, Matrix, Scalar, StateMatrix, StateVector,
 from jaxekf.core.arguments.arrays import as_count
 from jaxekf.core.gaussian import Belief, Gaussian, moved
 from jaxekf.core.models.model import BaseModel, check_model
-from jaxekf.core.modules import changed
+from jaxekf.core.modules import changed, choose
 from jaxekf.core.status import Status
 from jaxekf.filters.base import refuse_diffuse
 from jaxekf.filters.builtin import BuiltIn
@@ -22,7 +22,7 @@ from jaxekf.filters.extended import EKF
 from jaxekf.filters.horizon import sweep
 from jaxekf.filters.horizon.barrier import Barrier
 from jaxekf.filters.horizon.direction import Posterior
-from jaxekf.filters.horizon.problem import Problem, Reading, choose, inside
+from jaxekf.filters.horizon.problem import Problem, Reading, inside
 from jaxekf.filters.horizon.solve import Solution, Solver
 from jaxekf.filters.horizon.window import Window
 from jaxekf.filters.record import QUANTITIES, FilterState, State, StepInfo, Summary

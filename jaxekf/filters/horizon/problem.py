@@ -116,10 +116,6 @@ class Problem(NamedTuple):
         return self.model.wrap_state(x if self.constraint is None else self.constraint.clip(x))
 
 
-def choose(condition: Flag, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-
-
 def inside(constraint: Constraint | None, x: StateVector, before: StateVector) -> StateVector:
     """A guess that stops halfway from `before` to a bound, on which h may have no derivative."""
     if constraint is None:

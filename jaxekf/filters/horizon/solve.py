@@ -14,6 +14,7 @@ from jax import lax
 from jaxekf.core import linalg
 from jaxekf.core.aliases import Count, Flag, Matrix, Scalar
 from jaxekf.core.arguments.arrays import as_count, as_setting
+from jaxekf.core.modules import choose
 from jaxekf.core.status import Fault, Status
 from jaxekf.core.tracing.gradients import by_jacobian
 from jaxekf.filters.horizon import barrier
@@ -21,7 +22,7 @@ from jaxekf.filters.horizon.barrier import Barrier
 from jaxekf.filters.horizon.damping import Secant
 from jaxekf.filters.horizon.direction import Direction, Posterior, Progress, gauss_newton
 from jaxekf.filters.horizon.line_search import step_length
-from jaxekf.filters.horizon.problem import Problem, Reading, choose
+from jaxekf.filters.horizon.problem import Problem, Reading
 from jaxekf.filters.horizon.sweep import Path
 
 _LONGEST_STEP = 16

@@ -15,6 +15,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import jax
 import matplotlib.pyplot as plt
 import nbformat
 from nbclient import NotebookClient
@@ -82,6 +83,7 @@ def refresh(path: Path) -> None:
     if path.suffix == ".ipynb":
         nbformat.write(run_notebook(path), path)
         return
+    jax.config.update("jax_enable_x64", False)  # the page before may have switched it on
     text, figures = run_page(path)
     path.write_text(text, encoding="utf-8")
     for file, figure in figures.items():

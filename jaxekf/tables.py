@@ -82,6 +82,10 @@ def _blocks(widths: Sequence[int], naming: int) -> list[list[int]]:
             blocks[-1].append(column)
         else:
             blocks.append([*names, column])
+    if len(blocks) > 1 and len(blocks[-1]) == naming + 1 and len(blocks[-2]) > naming + 2:
+        pair = [*names, blocks[-2][-1], others[-1]]  # a column alone looks like a slip
+        if fits(pair):
+            blocks[-2:] = [blocks[-2][:-1], pair]
     return blocks
 
 

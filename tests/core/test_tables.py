@@ -41,3 +41,9 @@ def test_a_block_may_fill_the_screen_exactly(last, blocks):
 def test_what_no_division_would_help_stays_whole():
     assert len(Table("t", ["a", "b", "c"], [["n" * 99, 1, 2]]).text().splitlines()) == 4
     assert Table("t", ["a"], []).text() == "t\na\n-"
+
+
+def test_no_column_is_left_alone_in_the_last_block():
+    text = Table("", [*"abcde"], [["n", *["x" * 30] * 4]]).text()
+    headers = [block.split("\n-")[0].split() for block in text.split("\n\n")]
+    assert headers == [["a", "b", "c"], ["a", "d", "e"]]

@@ -29,8 +29,8 @@ from jaxekf.engine.program import Program
 _VECTOR_BYTES = 32
 # With two vectors of runs, one is worked on while the other waits for a result.
 _VECTORS_PER_TILE = 2
-# A graph of more operations has enough to do with one. A second only adds spills and compiling.
-_SPILLS = 1000
+# A step of more operations has enough to do with one. A second only adds spills and compiling.
+_SPILLS = 600
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,8 @@ class Kernel:
 
 
 def _lane_count(layout: Layout) -> int:
-    types = collections.Counter(node.dtype for node, _ in layout.operations() if node.varying)
+    varying = [node for node, _ in layout.operations() if node.varying]
+    types = collections.Counter(node.dtype for node in [n for n in varying if n.depth] or varying)
     itemsize = 4 if types[np.dtype("f4")] > types[np.dtype("f8")] else 8
     features, is_noisy = machine.processor()[1], types[np.dtype("u4")] > types.total() / 4
     # Noise is made from words of 4 bytes, which fill AVX-512's registers only with 16 runs.

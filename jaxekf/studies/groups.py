@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 import equinox as eqx
 import jax
 
+from jaxekf.core.arguments.arrays import cast, working_dtype
 from jaxekf.core.modules import changed
 from jaxekf.engine.batches.placement import devices
 from jaxekf.filters.base import Filter
@@ -65,6 +66,9 @@ def with_only(experiment: Experiment, group: Sequence[int]) -> Experiment:
             return value
         return {name: value[experiment.names[i]] for name, i in zip(names, group, strict=True)}
 
+    prior = renamed(experiment.prior)
+    if working_dtype(prior) != experiment.dtype:  # all priors together decide the study's type
+        prior = cast(prior or experiment.prior, experiment.dtype)
     columns = tuple(tuple(range(len(states.columns[place]))) for place in group)
     angles = tuple(states.angles[place] for place in group)
     sensors = tuple(experiment.facts.sensors[place] for place in group)
@@ -72,7 +76,7 @@ def with_only(experiment: Experiment, group: Sequence[int]) -> Experiment:
         experiment,
         filters=filters,
         names=names,
-        prior=renamed(experiment.prior),
+        prior=prior,
         truth=renamed(experiment.truth),
         facts=experiment.facts._replace(states=States((), columns, angles, ()), sensors=sensors),
     )

@@ -7,6 +7,8 @@ import pytest
 import xarray as xr
 
 import jaxekf as jx
+from jaxekf.engine.batches.counts import Counts, table_of
+from jaxekf.studies.bins import bin_of
 from jaxekf.studies.statistics import histogram, intervals
 from tests.support import STANDARD, close, identity, linear, unit
 
@@ -45,7 +47,8 @@ def test_a_few_runs_that_dominate_a_mean_are_pointed_out():
 def test_the_share_of_runs_that_makes_half_a_mean():
     values = np.random.default_rng(0).lognormal(0, [0.1, 2], (5000, 2))
     sums = np.cumsum(-np.sort(-values, axis=0), axis=0)
-    got = [histogram.heaviest_share(histogram.build(values), series) for series in (0, 1)]
+    rows = Counts((2,), [table_of(np.asarray(bin_of(values, True)))]).rows()
+    got = [histogram.heaviest_share(rows, series) for series in (0, 1)]
     np.testing.assert_allclose(got, (sums < sums[-1] / 2).mean(0), rtol=0.03)
 
 

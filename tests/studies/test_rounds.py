@@ -50,6 +50,14 @@ def test_groups_change_no_figure(monkeypatch):
     assert counts.sum() == 100 * 7 * 2  # each step of a run that was made twice counts once
 
 
+def test_every_group_keeps_the_type_of_the_whole_study():
+    narrow = jx.Gaussian(np.zeros(1, "float32"), np.ones((1, 1), "float32"))
+    filters, priors = {"a": FILTERS["right"], "b": FILTERS["right"]}, {"a": narrow, "b": STANDARD}
+    mixed = jx.monte_carlo(MODEL, filters, priors, steps=7, runs=100, x0=STANDARD)
+    for name in filters:
+        np.testing.assert_allclose(mixed[name].rmse, study()["right"].rmse, 1e-13)
+
+
 def test_the_next_round_is_under_way_and_is_left_out_when_until_is_met(monkeypatch):
     second, tally = threading.Event(), attempts.Attempts.tally
 

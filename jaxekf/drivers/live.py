@@ -2,12 +2,14 @@
 
 import inspect
 import math
+import threading
 from bisect import bisect_left, bisect_right
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import wraps
 from itertools import pairwise
 from operator import attrgetter
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -103,6 +105,20 @@ def _copied_input(u: Any) -> Any:
     return jax.tree.map(np.array, as_inputs("u", u))
 
 
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _one_at_a_time(method: Method) -> Method:
+    """Each sensor often has a thread of its own."""
+
+    @wraps(method)
+    def locked(self: "Live", *args: Any, **options: Any) -> Any:
+        with self._lock:
+            return method(self, *args, **options)
+
+    return locked  # type: ignore[return-value]
+
+
 class Live:
     """A filter that takes readings as they arrive, and gives the state at any time.
 
@@ -156,12 +172,20 @@ class Live:
         self._setup: Any = None
         self._slices: dict[str, slice] = {}
         self._empty = np.zeros(0)
+        self._lock = threading.RLock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None}  # a copy gets its own
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
 
     @property
     def time(self) -> float:
         """Of the newest reading, as the model sees it."""
         return self._rows[-1].time if self._rows else self._clock.start
 
+    @_one_at_a_time
     def update(self, y: Any, t: Any, u: Any = None) -> StepInfo:
         """Take in a reading of the time `t`, and report on its step.
 
@@ -200,6 +224,7 @@ class Live:
             rows[first:] = self._replayed(rows, first, tail, None)
         return rows[place]
 
+    @_one_at_a_time
     def at(self, t: Any = None) -> Gaussian:
         """The state at this time, from the readings up to it. By default, at the newest."""
         time = self.time if t is None else self._within_history(t)
@@ -208,6 +233,7 @@ class Live:
         info = (row if row.time == time else self._after(row, time, self._empty, None)).info
         return self._gaussian(info.mean, info.cov)
 
+    @_one_at_a_time
     def smoothed(self, t: Any) -> Gaussian:
         """The state at a time within the history, from all readings. `smooth`'s limits apply."""
         check_filter(self._filter, "the filter to smooth with")

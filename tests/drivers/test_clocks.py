@@ -1,6 +1,8 @@
 """Sensors on their own clocks, as logs and live, against batch least squares."""
 
+import copy
 import datetime
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -318,3 +320,18 @@ def test_a_rolling_history_with_a_gate_and_named_inputs_equals_the_logs():
     out = jx.run(ekf, STANDARD, logs, {"push": inputs, "bias": -inputs}, save=("final", "rejected"))
     assert out.rejected.any()
     all_close(live.at(), out.final, 1e-7)
+
+
+def test_sensors_may_feed_one_live_from_their_own_threads_and_a_copy_goes_its_own_way():
+    sensors = {name: jx.Sensor(lambda x, u, t: x, R) for name, R in (("a", 1.0), ("b", 2.0))}
+    ekf, prior = jx.EKF(jx.Model(lambda x, u, t: x, sensors, 1e-4)), jx.Gaussian([0.0], 1)
+    ys, live = np.random.default_rng(0).normal(size=(60, 2)), jx.Live(ekf, prior, history=100)
+
+    def feed(name, readings):
+        for t, y in enumerate(readings):
+            live.update({name: y}, t)
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(feed, sensors, ys.T))
+    copy.deepcopy(live).update({"a": 50.0}, 60)
+    np.testing.assert_allclose(live.at().mean, jx.run(ekf, prior, ys).mean[-1], 1e-10)

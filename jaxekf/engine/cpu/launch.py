@@ -31,7 +31,7 @@ Arrays = tuple[list[np.ndarray], list[np.ndarray]]  # a call's arguments and res
 # A chunk takes a millisecond or more. Its size does not depend on the cores, so nor does a sum.
 _CHUNK_OPERATIONS, _MOST_CHUNKS = 2 * 10**7, 512
 # Each chunk's sums are cleared and added apart, so it takes more runs if enough chunks remain.
-_RUNS_FOR_SUMS, _ENOUGH_CHUNKS = 256, 32
+_RUNS_FOR_SUMS, _ENOUGH_CHUNKS = 1024, 32
 # Each thread counts in tables of its own, which together may take this share of the memory.
 _TABLES_SHARE = 1 / 8
 

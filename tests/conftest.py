@@ -17,13 +17,11 @@ jax.config.update("jax_disable_most_optimizations", True)
 # These compile the most. `make test-long` runs them, and `make test` all the others.
 LONG = (
     *("tests/analysis/", "tests/cli/", "tests/plots/", "tests/systems/", "tests/test_"),
-    *("tests/export/", "tests/laws/", "tests/filters/test_carrying.py"),
-    *(f"tests/engine/test_{name}.py" for name in ("platforms", "reuse", "rewrites")),
+    *(f"tests/engine/test_{name}.py" for name in ("reuse", "rewrites")),
     *(f"tests/filters/test_{name}.py" for name in ("continuous", "imm", "intervals", "spaces")),
     *(f"tests/studies/test_{name}.py" for name in ("honesty", "storage", "sweep")),
     *("tests/filters/test_particle.py", "gradient", "_lowers_for_cuda_", "_on_random_models"),
     *("test_steps_by_hand_equal_run", "test_padded_runs_equal_separate_ones[smooth]"),
-    "test_shuffled_rows_change_nothing[fit]",
     *("test_four_devices_give_the_same_runs", "test_a_million_runs_stay_under_a_gibibyte"),
 )
 

@@ -141,7 +141,7 @@ def mark_prior(prior: Gaussian) -> Gaussian:
     return eqx.tree_at(lambda p: (p.mean, p.cov), prior, (mean, cov))
 
 
-def _is_marked(leaf: object) -> bool:
+def is_per_run(leaf: object) -> bool:
     return isinstance(leaf, PerRun)
 
 
@@ -149,7 +149,7 @@ def _count_runs(**arguments: Any) -> int | None:
     counts = {
         f"{name} has {len(leaf.value)}": len(leaf.value)
         for name, tree in arguments.items()
-        for leaf in jax.tree.leaves(tree, is_leaf=_is_marked)
+        for leaf in jax.tree.leaves(tree, is_leaf=is_per_run)
         if isinstance(leaf, PerRun)
     }
     if len(set(counts.values())) > 1:
@@ -163,9 +163,9 @@ def with_covariance(filter: Estimator, prior: Gaussian, timeline: Timeline) -> G
         return prior
 
     def first(rows: Any) -> Array:
-        return rows.value[0, 0] if _is_marked(rows) else rows[0]
+        return rows.value[0, 0] if is_per_run(rows) else rows[0]
 
-    u, t, _ = jax.tree.map(first, timeline, is_leaf=_is_marked)
+    u, t, _ = jax.tree.map(first, timeline, is_leaf=is_per_run)
     return changed(prior, cov=prior.of(only_model(filter), u, t).cov)
 
 

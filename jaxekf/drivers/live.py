@@ -28,6 +28,7 @@ from jaxekf.drivers.data.clock import Clock, as_seconds
 from jaxekf.drivers.dataset import Resumed
 from jaxekf.drivers.smooth import smooth
 from jaxekf.engine import map_runs
+from jaxekf.engine.batches.tiles import power_of_two_above
 from jaxekf.engine.stepper import Stepper
 from jaxekf.filters.base import check_filter
 from jaxekf.filters.estimator import (
@@ -249,7 +250,7 @@ class Live:
             state = changed(state, belief=Belief(state.mean, Factored.of(state.belief.covariance)))
         # A power of two, so that few lengths are ever compiled.
         count = len(steps)
-        steps += steps[-1:] * (max(1 << (count - 1).bit_length(), _FEWEST_SMOOTHED) - count)
+        steps += steps[-1:] * (max(power_of_two_above(count), _FEWEST_SMOOTHED) - count)
         times = np.array([step.time for step in steps])
         result = smooth(
             self._setup.estimator,

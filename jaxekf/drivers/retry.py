@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Int
 
 from jaxekf.core.arguments.arrays import is_traced
 from jaxekf.core.status import Fault, Status
-from jaxekf.drivers.dataset import Dataset
+from jaxekf.drivers.dataset import Dataset, is_per_run
 from jaxekf.drivers.result import Result
-from jaxekf.engine import PerRun, seldom_run
+from jaxekf.engine import seldom_run
 from jaxekf.engine.batches.placement import is_spread, places_of, where_they_lie, with_rows
 from jaxekf.engine.batches.tiles import power_of_two_above
 from jaxekf.filters.estimator import Estimator
@@ -80,13 +80,10 @@ def _where(xp: ModuleType, alarms: Alarms, careful: Array, quick: Array) -> Arra
 
 
 def _only(data: Dataset, places: Int[Array, " size"]) -> Dataset:
-    def is_marked(node: object) -> bool:
-        return isinstance(node, PerRun)
-
     def pick(node: object) -> object:
-        return rows_of(None, node, places) if is_marked(node) else node
+        return rows_of(None, node, places) if is_per_run(node) else node
 
-    return jax.tree.map(pick, data, is_leaf=is_marked)
+    return jax.tree.map(pick, data, is_leaf=is_per_run)
 
 
 def with_retry(make: Runner, filter: Estimator, data: Dataset, runs: int | None) -> Result:

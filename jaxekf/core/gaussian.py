@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxekf.core.aliases import Setting, StateMatrix, StateVector
 from jaxekf.core.arguments.arrays import as_floats, is_traced
 from jaxekf.core.covariance import CovarianceForm
+from jaxekf.core.covariance.shortcut import carried
 from jaxekf.core.spaces import Space
 
 
@@ -155,5 +156,5 @@ class Belief(eqx.Module):
 
 def moved(space: Space, x: StateVector, shift: StateVector, P: CovarianceForm) -> Belief:
     """The belief `shift` away from `x`. `P` is of steps at `x`, and moves along."""
-    P = P if space.is_flat else P.mapped(space.carrier(x, shift))
+    P = P if space.is_flat else carried(P, space.carrier(x, shift), shift)
     return Belief(space.plus(x, shift), P)

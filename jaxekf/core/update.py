@@ -23,8 +23,10 @@ from jaxekf.core.covariance.forms import ScalarUpdate
 from jaxekf.core.covariance.stretched import restricted_factors
 from jaxekf.core.linearization import Linearization
 from jaxekf.core.status import Checks, Fault
+from jaxekf.engine.branches import skipping
 
 _MOST_UNROLLED_COMPONENTS = 24
+_Partial = tuple[StateVector, CovarianceForm]  # the shift and P after some of the components
 
 
 class Update(NamedTuple):
@@ -88,14 +90,21 @@ def update(P: CovarianceForm, output: Linearization, innovation: Vector, observe
     prior_variances = finite_part(P).variances
 
     def update_by_component(
-        carry: tuple[StateVector, CovarianceForm],
-        component: tuple[StateVector, Scalar, Scalar, Flag],
-    ) -> tuple[tuple[StateVector, CovarianceForm], _Diagnostics]:
+        carry: _Partial, component: tuple[StateVector, Scalar, Scalar, Flag]
+    ) -> tuple[_Partial, _Diagnostics]:
         (shift, P), (c, e, r, used) = carry, component
         e = e - c @ shift
-        scalar = P.observe(c, r, used)
-        diagnostics = _diagnose(scalar, c, e, r, used, prior_variances)
-        return (shift + scalar.gain * e, scalar.posterior), diagnostics
+
+        def observe() -> tuple[_Partial, _Diagnostics]:
+            scalar = P.observe(c, r, used)
+            diagnostics = _diagnose(scalar, c, e, r, used, prior_variances)
+            return (shift + scalar.gain * e, scalar.posterior), diagnostics
+
+        def pass_over() -> tuple[_Partial, _Diagnostics]:
+            nothing = ScalarUpdate(P, jnp.zeros_like(c), jnp.zeros_like(r))
+            return carry, _diagnose(nothing, c, e, r, jnp.asarray(False), prior_variances)
+
+        return skipping(used, observe, pass_over)
 
     (shift, posterior), components = linalg.over_rows(
         update_by_component,

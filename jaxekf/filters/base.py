@@ -35,6 +35,7 @@ from jaxekf.core.covariance import (
     Full,
     finite_part,
 )
+from jaxekf.core.covariance.shortcut import propagated
 from jaxekf.core.gaussian import Belief, Gaussian, moved
 from jaxekf.core.linalg import among
 from jaxekf.core.linearization import Linearization
@@ -268,11 +269,11 @@ def _propagate(step: Step) -> Belief:
     space, f, P = step.model.states, step.transition, step.belief.covariance
     A, Q = f.operator, f.noises
     if f.point is step.belief.mean:
-        return Belief(f.value, P.mapped(A, *Q))
+        return Belief(f.value, propagated(P, A, *Q))
     shift = A @ step.away_from(f.point)
     if not space.is_flat:  # A belongs to the point where it was taken
         P = P.mapped(space.carrier_back(f.point, step.away_from(f.point)))
-    return moved(space, f.value, shift, P.mapped(A, *Q))
+    return moved(space, f.value, shift, propagated(P, A, *Q))
 
 
 def _entry_checks(y: Vector, belief: Belief) -> Checks:

@@ -10,6 +10,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
+from jaxekf.engine.branches import skipping
 from jaxekf.engine.c import stepper
 from jaxekf.engine.c.source import type_of
 from jaxekf.engine.codegen.ir import Unsupported
@@ -68,6 +69,65 @@ def test_random_programs(seed, tmp_path, monkeypatch):
     got = in_c(tmp_path, program, x, w, plan="scalar" if n <= 5 and seed % 3 else "array")
     for ours, theirs in zip(*map(jax.tree.leaves, (got, jax.jit(program)(x, w))), strict=True):
         assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
+
+
+def random_branches(seed):
+    """Conds, switches and loops inside each other, whose sides share some of their work."""
+    rng = np.random.default_rng(seed)
+
+    def block(depth):
+        kind = rng.choice(["cond", "switch", "scan", "chain", "grad"]) if depth else "plain"
+        parts, i = [block(depth - 1) for _ in range(3 * bool(depth))], rng.integers(3)
+
+        def run(a, b):
+            shared = jnp.sin(a @ b)
+            sides = [lambda p=p: p(shared if p is parts[0] else a, b) for p in parts]
+            match kind:
+                case "cond":
+                    return lax.cond(b[i, 0] > 0, sides[0], [sides[1], lambda: (b.T, a)][i % 2])
+                case "switch":
+                    return lax.switch((3 * a[0, i]).astype(int), sides)
+                case "scan":
+                    return lax.scan(lambda c, _: (parts[0](c[0], b), None), (a, b), length=3)[0]
+                case "chain":
+                    return parts[1](*parts[0](a, b))[0], sides[2]()[1]
+                case "grad":
+                    return jnp.tanh(jax.grad(lambda a: parts[0](a, b)[0].sum())(a)), shared
+            return [(shared, a), (b, jnp.tril(shared)), (jnp.cos(a[::-1]), b * shared[0, 0])][i]
+
+        return run
+
+    return block(3)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_random_branches(seed, tmp_path):
+    program, args = random_branches(seed), np.random.default_rng(seed).normal(size=(2, 8, 3, 3))
+
+    def each(xs, ws):
+        return lax.map(lambda pair: program(*pair), (xs, ws))
+
+    got = in_c(tmp_path, each, *args, plan=["scalar", "array"][seed % 2])
+    assert_allclose(got, jax.jit(each)(*args), rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("plan", ["scalar", "array"])
+def test_what_only_one_side_needs_is_inside_it(plan):
+    def function(x):
+        one_side, always = jnp.sinh(x), jnp.tanh(x)
+        return lax.cond(x[0] > 0, lambda: one_side * always, lambda: jnp.cosh(x)) + always
+
+    step = translated(function, [np.ones(3)], plan)[0].step
+    before, taken, other = re.split(r"    if \(|    else \{", step)
+    calls = [set(re.findall(r"\b(\w+h)\(", part)) for part in (before, taken, other)]
+    assert calls == [{"tanh"}, {"sinh"}, {"cosh"}]
+
+
+def test_a_trace_for_c_is_not_used_again_elsewhere():
+    function, x = jax.jit(lambda x: skipping(x != 0, lambda: jnp.sinh(x), lambda: x)), np.ones(())
+    assert "if (" in translated(function, [x], "auto")[0].step
+    with jax.default_matmul_precision("highest"):  # as for C
+        assert "cond[" not in str(jax.make_jaxpr(function)(x))
 
 
 @pytest.mark.parametrize("plan", ["scalar", "array"])

@@ -54,6 +54,16 @@ class Dithering(jx.Estimator):
         return key, (jnp.nan_to_num(y[0]) + jax.random.normal(fresh, (3,)), 1.0)
 
 
+class Wrapping(jx.Estimator):
+    filter: jx.EKF
+
+    def init(self, prior):
+        return self.filter.init(prior)
+
+    def step(self, state, y, u, t):
+        return self.filter.step(state, y, u, t)
+
+
 def ball(x, u, t):
     return jnp.array([x @ x - 1])
 
@@ -68,6 +78,7 @@ ESTIMATORS = {
     "continuous UKF": jx.UKF(SWING),
     "one's own": Smoothing(0.1),
     "one's own with a key": Dithering(),
+    "one's own around a filter": Wrapping(jx.EKF(MODEL)),
 }
 
 

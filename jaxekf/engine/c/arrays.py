@@ -18,7 +18,7 @@ from jaxekf.engine.graph.schedule import name_of
 # The expression for the element at a place.
 Reader = Callable[[Place], str]
 
-MOVES = frozenset({"broadcast_in_dim", "element", "rev", "slice", "squeeze", "transpose"})
+MOVES = frozenset({"branch", "broadcast_in_dim", "element", "rev", "slice", "squeeze", "transpose"})
 LOOKUPS = frozenset({"dynamic_slice", "gather", "iota"})
 
 
@@ -34,6 +34,8 @@ def _moved(node: Node, place: Place) -> Place:
     """Where an element of the result is found in the argument."""
     params, before = node.params, node.args[0].shape
     match name_of(node):
+        case "branch":
+            return place
         case "element":
             return params
         case "broadcast_in_dim":

@@ -1,4 +1,4 @@
-"""Walk a graph, and write the statements for its nodes and loops."""
+"""Walk a graph, and write the statements for its nodes, loops and branches."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxekf.engine.c import arrays
 from jaxekf.engine.c.arrays import Reader
+from jaxekf.engine.c.conds import is_choice
 from jaxekf.engine.c.loops import live_slots, most_passes
 from jaxekf.engine.c.schedule import LOOPS, Schedule
 from jaxekf.engine.c.source import Body, File, Variable, linear, literal, type_of
@@ -29,14 +30,22 @@ class Emitter:
             node: value if callable(value) else self._table(value) for node, value in known.items()
         }
 
-    def assign(self, writes: Sequence[tuple[Reader, Node]], slots: Sequence[Node] = ()) -> None:
-        """As if all at once. The first writes may be to a loop's `slots`, and so be made early."""
+    def assign(
+        self, writes: Sequence[tuple[Reader, Node]], slots: Sequence[Node] = (), fresh: bool = False
+    ) -> None:
+        """As if all at once. The first writes may be to a loop's `slots`, and so be made early.
+
+        If they are all to `fresh` memory, none can change what another reads.
+        """
         roots = [node for _, node in writes]
         schedule, owned = Schedule(roots, self._readers, slots), dict[Node, list[Variable]]()
         for node in schedule.nodes:
             try:
                 if node.op in LOOPS:
                     owned[node] = self._loop(node, schedule.results[node])
+                elif is_choice(node):
+                    if node in schedule.results:  # the first, which stands for all
+                        owned[node] = self._cond(schedule.results[node])
                 elif node.op != "result":
                     slot = schedule.in_place.get(node)
                     home = None if slot is None else self._readers[slot]
@@ -48,7 +57,7 @@ class Emitter:
                 self.body.give_back(*owned.pop(ended, ()))
         # What is only a view might be of memory that one of the writes changes.
         views = [n for n in dict.fromkeys(roots) if n not in schedule.stored and n.op != "constant"]
-        copies = {node: self._copy(node, self._readers[node]) for node in views}
+        copies = {node: self._copy(node, self._readers[node]) for node in views if not fresh}
         for target, node in writes:
             if target is not (read := copies.get(node, self._readers[node])):
                 arrays.fill(self.body, target, node.shape, read)
@@ -74,6 +83,11 @@ class Emitter:
         arrays.fill(self.body, array, node.shape, read)
         return array
 
+    def _blank(self, node: Node) -> Variable:
+        if not node.shape:
+            return self.body.variable(node.dtype, "0", changes=True)
+        return self.body.take(node.shape, node.dtype)
+
     def _node(self, node: Node, is_stored: bool, home: Reader | None) -> list[Variable]:
         """Give the node a reader. Returns the memory that it took."""
         name, body = name_of(node), self.body
@@ -96,11 +110,21 @@ class Emitter:
         if name not in arrays.FILLED:
             target = self._copy(node, element)
         else:
-            take = body.take if node.shape else lambda _, dtype: body.variable(dtype, "0", True)
-            target = take(node.shape, node.dtype)
+            target = self._blank(node)
             arrays.FILLED[name](body, node, args, target)
         self._readers[node] = target
         return [target]
+
+    def _cond(self, choices: Sequence[Node]) -> list[Variable]:
+        index, *cases = choices[0].args
+        which, homes = self._readers[index](()), {node: self._blank(node) for node in choices}
+        for case in reversed(range(len(cases))):
+            test = f"if ({which} == {case})"
+            head = test if case == len(cases) - 1 else f"else {test}" if case else "else"
+            with self.body.block(head):
+                self.assign([(homes[node], node.args[1 + case]) for node in choices], fresh=True)
+        self._readers |= homes
+        return [*homes.values()]
 
     def _loop(self, node: Node, results: Sequence[Node]) -> list[Variable]:
         loop: Loop = node.params

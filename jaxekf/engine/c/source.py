@@ -141,15 +141,20 @@ class Body:
         self._free += [variable.name for variable in variables if variable.name in self._sizes]
 
     @contextmanager
+    def block(self, head: str) -> Iterator[None]:
+        self.line(f"{head} {{")
+        self._depth += 1
+        yield
+        self._depth -= 1
+        self.line("}")
+
+    @contextmanager
     def repeat(self, times: int, condition: str = "") -> Iterator[str]:
         index = f"i{self._depth}"
         kind = "int" if times < 2**15 else "long" if times < 2**31 else "long long"
         test = f"{index} < {times}" + f" && {condition}" * bool(condition)
-        self.line(f"for ({kind} {index} = 0; {test}; ++{index}) {{")
-        self._depth += 1
-        yield index
-        self._depth -= 1
-        self.line("}")
+        with self.block(f"for ({kind} {index} = 0; {test}; ++{index})"):
+            yield index
 
     @contextmanager
     def over(self, shape: Sequence[int]) -> Iterator[tuple[int | str, ...]]:

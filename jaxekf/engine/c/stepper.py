@@ -14,28 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxekf.engine import elementary
-from jaxekf.engine.c import arrays
+from jaxekf.engine.branches import CAN_SKIP
 from jaxekf.engine.c.emit import Emitter
+from jaxekf.engine.c.layout import MOST_ROWS, lay_out
 from jaxekf.engine.c.loops import live_slots
 from jaxekf.engine.c.source import File, Variable, type_of
 from jaxekf.engine.codegen.ir import Unsupported
-from jaxekf.engine.codegen.target import NATIVE
-from jaxekf.engine.graph.interpret import Interpreter
-from jaxekf.engine.graph.jaxprs import equations, scan_counts
-from jaxekf.engine.graph.loops import Loop, operations
-from jaxekf.engine.graph.nodes import Graph, Node, TooLarge, reachable
-from jaxekf.engine.graph.targets import Target
+from jaxekf.engine.graph.jaxprs import equations
+from jaxekf.engine.graph.loops import Loop
+from jaxekf.engine.graph.nodes import Node, reachable
+from jaxekf.engine.program import without_dead_code
 from jaxekf.engine.xla import emit as by_xla
 
-C = Target(
-    functions={key: f for key, f in elementary.NOT_IN_C.items() if key[0] not in arrays.NAMES},
-    rewrites=NATIVE.rewrites,
-    array_primitives=arrays.NAMES,
-)
-_LARGEST_SPLIT, _MOST_NODES, _MOST_SCALARS = 1024, 150_000, 20_000
-_MOST_ROWS = 32
-_STEPS = _MOST_ROWS + 1  # any number that leaves the loop a loop
+_STEPS = MOST_ROWS + 1  # any number that leaves the loop a loop
 
 Shapes = Mapping[str, jax.ShapeDtypeStruct]
 
@@ -81,12 +72,12 @@ def write(
         return lax.scan(copying, start(settings), sequences, length=_STEPS)[1]
 
     stacked = {k: jax.ShapeDtypeStruct((_STEPS, *v.shape), v.dtype) for k, v in arguments.items()}
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), CAN_SKIP(True):
         closed, returned = jax.make_jaxpr(run, return_shape=True)(dict(settings), stacked)
     for eqn in equations(closed):
         if "callback" in eqn.primitive.name or eqn.primitive.name == "debug_print":
             raise Unsupported("a call back to Python", (eqn.source_info.traceback,))
-    inputs, outputs = _lay_out(closed, plan)
+    inputs, outputs = lay_out(without_dead_code(closed), plan)
     names = [*sorted(settings), *sorted(arguments)]
     named, results = (
         dict(zip(inputs, names, strict=True)),
@@ -136,49 +127,6 @@ def write(
     )
     shapes = {k: jax.ShapeDtypeStruct(v.shape[1:], v.dtype) for k, v in returned.items()}
     return Stepper(file.definitions(), dict(+lengths), *bodies, shapes)
-
-
-def _lay_out(closed: Any, plan: str) -> tuple[list[Node], list[Node]]:
-    """The inputs and outputs of the graph. Scalars are faster, until the code grows too long."""
-
-    def build(closed: Any, largest_split: int, budget: float) -> tuple[list[Node], list[Node]]:
-        graph = Graph(budget)
-        inputs = [graph.input(aval.shape, aval.dtype, False) for aval in closed.in_avals]
-        values = Interpreter(graph, largest_split, C).evaluate(closed, inputs)
-        return inputs, [
-            graph.pack(v, a.dtype) for v, a in zip(values, closed.out_avals, strict=True)
-        ]
-
-    if plan == "scalar":
-        return build(_rows_unrolled(closed), _LARGEST_SPLIT, math.inf)
-    if plan == "auto":
-        try:
-            inputs, outputs = build(_rows_unrolled(closed), _LARGEST_SPLIT, _MOST_NODES)
-        except TooLarge:
-            return build(closed, 1, math.inf)
-        if sum(1 for _ in operations(reachable(outputs, lambda _: True))) <= _MOST_SCALARS:
-            return inputs, outputs
-    return build(closed, 1, math.inf)
-
-
-def _rows_unrolled(parameter: Any) -> Any:
-    """A jaxpr whose short loops over a matrix's rows are written out, which shows their zeros."""
-    if type(parameter) is tuple:
-        return tuple(map(_rows_unrolled, parameter))
-    if getattr(parameter, "jaxpr", parameter) is not parameter and hasattr(parameter, "consts"):
-        return parameter.replace(jaxpr=_rows_unrolled(parameter.jaxpr))
-    if not hasattr(parameter, "eqns"):
-        return parameter
-
-    def unrolled(eqn: Any) -> Any:
-        params = {name: _rows_unrolled(value) for name, value in eqn.params.items()}
-        if eqn.primitive.name == "scan" and params["length"] <= _MOST_ROWS:
-            rows = (var.aval for var in eqn.invars[sum(scan_counts(eqn)) :])
-            if any(aval.ndim > 1 or jnp.issubdtype(aval.dtype, jnp.integer) for aval in rows):
-                params["unroll"] = _MOST_ROWS
-        return eqn.replace(params=params)
-
-    return parameter.replace(eqns=[*map(unrolled, parameter.eqns)])
 
 
 def _loop_behind(output: Node) -> Node:

@@ -25,6 +25,8 @@ NATIVE = Target(
         **SPELT_OUT,
         **random.REWRITES,
         **order.REWRITES,
+        # What the derivative of a `cond` hands on for the side that is not taken.
+        **dict.fromkeys(("empty", "empty2"), lambda dtype, shape=(), **_: jnp.zeros(shape, dtype)),
         "logistic": lambda x, **_: 1 / (1 + jnp.exp(-x)),
         "split": _split,
         "unstack": layers,

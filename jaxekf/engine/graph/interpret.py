@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from jaxekf.engine.branches import is_compact
 from jaxekf.engine.graph import constants, scalar_rules
 from jaxekf.engine.graph.jaxprs import Equation, called, is_unrolled, scan_counts, stacked_results
 from jaxekf.engine.graph.loops import build_loop
@@ -28,10 +29,13 @@ _LARGEST_FORCED_SPLIT = 2**12
 class Interpreter:
     """Derivatives are taken before this stage, so custom derivative rules can be dropped."""
 
-    def __init__(self, graph: Graph, largest_split: int, target: Target) -> None:
+    def __init__(
+        self, graph: Graph, largest_split: int, target: Target, compacts: bool = False
+    ) -> None:
         self.graph = graph
         self.largest_split = largest_split
         self.target = target
+        self._compacts = compacts  # whether what is marked as compact keeps its arrays whole
         self._simd_functions = target.simd_functions
         self.counted = graph.input((), np.dtype(bool), varying=True)  # false in padding runs
         self._depth = 0
@@ -135,6 +139,8 @@ class Interpreter:
 
     def _equation(self, eqn: Equation, args: list[Value], exact: Flags) -> Sequence[Value]:
         name, avals = eqn.primitive.name, _avals(eqn.invars)
+        if self._compacts and is_compact(eqn):
+            return self._unsplit(called(eqn), args, exact)
         if (inner := called(eqn)) is not None:
             return self.evaluate(inner, args, exact)
         if name in ("stop_gradient", "optimization_barrier"):
@@ -176,6 +182,13 @@ class Interpreter:
             if split is not None:
                 return split if eqn.primitive.multiple_results else [split]
         return self._whole(eqn, args)
+
+    def _unsplit(self, closed: ClosedJaxpr, args: list[Value], exact: Flags) -> Sequence[Value]:
+        largest, self.largest_split = self.largest_split, 1
+        try:
+            return self.evaluate(closed, args, exact)
+        finally:
+            self.largest_split = largest
 
     def _elementary(self, function: Any, args: list[Value], avals: Any) -> Sequence[Value]:
         """Once for the same arguments: it may hold a loop, and the graph merges no loops."""
@@ -235,10 +248,17 @@ class Interpreter:
         if which.op == "constant":
             return self.evaluate(branches[int(which.params)], args[1:], exact)
         cases = [self.evaluate(branch, args[1:], exact) for branch in branches]
-        return [
-            self._select(which, [case[i] for case in cases], aval)
-            for i, aval in enumerate(_avals(eqn.outvars))
-        ]
+        avals = _avals(eqn.outvars)
+        if self.target.branches:
+            # All that the selects choose from comes before their index, and tells it from others.
+            cases = [[*map(self._settle, case, avals)] for case in cases]
+            key = tuple(node for case in cases for value in case for node in nodes_of(value))
+            which = self.graph.node("branch", [which], None, (), which.dtype, key)
+        results = []
+        for i, aval in enumerate(avals):
+            self.graph.exact = bool(exact[i])
+            results.append(self._select(which, [case[i] for case in cases], aval))
+        return results
 
     def _loop(
         self,

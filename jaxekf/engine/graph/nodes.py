@@ -21,7 +21,8 @@ class Node:
     """One value of one run.
 
     `op` is a JAX primitive or one of the engine's own operations: "input", "constant",
-    "captured", "element", "pack", "columns", "total", "scan", "while" and "result".
+    "captured", "element", "pack", "columns", "total", "scan", "while", "result" and "branch".
+    The last is the index of one `cond`, as the first argument of the selects that are its results.
     """
 
     op: Primitive | str
@@ -168,6 +169,10 @@ class Graph:
         exact: bool,
     ) -> Node:
         name, first, last = op.name, args[0], args[-1]
+        if name == "lt" and _is_share_of_size(last, first):
+            return self.constant(False, dtype)
+        if name == "abs" and first.op is lax.abs_p:
+            return first
         if first.number is None and last.number is None and len(args) < 3 and name in _PLAIN:
             if first.serial > last.serial and name in _COMMUTATIVE:
                 args = last, first
@@ -199,6 +204,14 @@ class Graph:
 
 def _key_of(params: dict[str, Any]) -> Hashable:
     return tuple([item for item in params.items() if item[1] is not None]) if params else ()
+
+
+def _is_share_of_size(share: Node, size: Node) -> bool:
+    """Whether they are c |x| and |x| with 0 ≤ c ≤ 1, as in a test for rounding of an exact sum."""
+    if size.op is not lax.abs_p or share.op is not lax.mul_p or size not in share.args:
+        return False
+    factor = share.args[share.args[0] is size]
+    return factor.dtype.kind == "f" and factor.op == "constant" and 0 <= factor.params <= 1
 
 
 def _is_plus_zero(node: Node) -> bool:

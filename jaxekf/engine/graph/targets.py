@@ -46,6 +46,8 @@ class Target:
     shares_loops: bool = False
     # Whether it sums results over the runs itself, and so wants no "total" nodes.
     adds_up: bool = False
+    # Whether it computes only the side of a `cond` that is taken, and so wants "branch" nodes.
+    branches: bool = False
 
     def rewrite(self, eqn: Equation) -> Callable[..., Any] | None:
         name = eqn.primitive.name

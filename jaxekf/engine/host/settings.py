@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxekf.engine.branches import CAN_SKIP
+
 T = TypeVar("T")
 
 # Those that `with` can set for one thread.
@@ -20,7 +22,7 @@ _read = attrgetter(*(name for name in _NAMES if hasattr(jax.config, name)))
 
 
 def of_tracing() -> Hashable:
-    return _read(jax.config)
+    return _read(jax.config), CAN_SKIP.value
 
 
 def carried_along(work: Callable[[Any], T]) -> Callable[[Any], T]:

@@ -38,6 +38,8 @@ class Emitter:
                 return node.params
             case "result":
                 return values[0][node.params]
+            case "branch":
+                return values[0]
             case "element":
                 return _element(values[0], node.params)
             case "pack" | "columns":

@@ -1,4 +1,4 @@
-"""A test for the target: a short log, with what `run` made of it."""
+"""A test for the target: a short log, with what Python made of it."""
 
 import warnings
 from string import Template
@@ -9,11 +9,14 @@ import numpy as np
 
 from jaxekf.core.arguments.arrays import cast
 from jaxekf.core.status import Fault
-from jaxekf.drivers.run import run
+from jaxekf.drivers.dataset import prepare
+from jaxekf.drivers.run import DEFAULT_SAVE, run_one
+from jaxekf.engine import map_runs
 from jaxekf.engine.c.source import literal, wrapped
 from jaxekf.export.source import initialiser
 from jaxekf.export.step import Export
-from jaxekf.filters.estimator import space_of
+from jaxekf.filters.estimator import Estimator, space_of
+from jaxekf.transforms.constraints.kinds import Constraint
 
 # The share of a standard deviation by which C may differ, and the roundings of a number itself.
 _TOLERANCES, _ROUNDINGS = {"float64": 1e-5, "float32": 2e-2}, 64
@@ -82,17 +85,21 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0).astype(float)
 
 
+def _has_constraints(estimator: Estimator) -> bool:
+    nodes = jax.tree.leaves(estimator, lambda node: isinstance(node, Constraint))
+    return any(isinstance(node, Constraint) for node in nodes)
+
+
 def _slacks(export: Export, mean: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What rounding may do, in a form that does not depend on units."""
     tolerance, space = _TOLERANCES[export.dtype.name], space_of(export.estimator)
     rounding = _ROUNDINGS * float(np.finfo(export.dtype).eps)
     variances = np.abs(_finite(np.diagonal(cov, axis1=1, axis2=2)))
     # Where a constraint leaves no variance, there is still the rounding of what it took away.
-    variances += (
-        rounding
-        * _finite(np.diagonal(export.prior.cov))
-        * (variances <= rounding * variances.max(0))
-    )
+    prior, largest = _finite(np.diagonal(export.prior.cov)), variances.max(0)
+    if _has_constraints(export.estimator):  # one may bind throughout the log
+        largest = np.maximum(largest, prior)
+    variances += rounding * prior * (variances <= rounding * largest)
     spread = np.sqrt(variances)
     if not space.is_flat:
         slopes = jax.jit(jax.vmap(jax.jacfwd(space.plus, 1)))(mean, jnp.zeros_like(cov[:, 0]))
@@ -106,7 +113,11 @@ def _slacks(export: Export, mean: np.ndarray, cov: np.ndarray) -> tuple[np.ndarr
 def self_test(export: Export) -> str:
     log, dtype = export.log, export.dtype
     estimator, prior, ys, inputs = cast((export.estimator, export.prior, *log[:2]), dtype)
-    result = run(estimator, prior, ys, inputs, None if export.counts_steps else log.times)
+    data, _ = prepare(
+        estimator, prior, ys, inputs, None if export.counts_steps else log.times, None
+    )
+    # Not `run`, which may be content with the quick form where the careful one has an alarm.
+    result = map_runs(run_one, estimator, data, DEFAULT_SAVE, runs=None)
     if int(result.status.code) not in (Fault.OK, Fault.INFINITE_MEASUREMENT):
         warnings.warn(
             f"in {dtype} this filter fails on the self-test's log, which therefore checks less; "

@@ -64,6 +64,10 @@ class Wrapping(jx.Estimator):
         return self.filter.step(state, y, u, t)
 
 
+def total(x, u, t):
+    return x.sum()
+
+
 def ball(x, u, t):
     return jnp.array([x @ x - 1])
 
@@ -203,6 +207,29 @@ def test_constants_are_worked_out_in_advance_and_the_self_test_can_fail(tmp_path
     source.write_text(source.read_text().replace("0.9 ", "0.9001 "))
     succeeds(*command)
     assert subprocess.run([tmp_path / "test"]).returncode == 2
+
+
+def test_the_self_test_passes_where_a_bound_binds_throughout(tmp_path):
+    reactor = jx.systems.reactor()
+    filter, ys = (
+        reactor.filters[reactor.names.index("projected")],
+        jx.simulate(reactor).measurements,
+    )
+    in_c = exported(tmp_path, filter, reactor.prior, ys=ys)
+    assert_allclose(in_c(ys[:20]).mean[:, 0], 0, atol=1e-12)
+
+
+def test_the_full_form_has_the_alarm_of_step_and_to_c_says_so(float32, tmp_path):
+    filter = jx.EKF(jx.Model(identity, total, 0, 0.01), covariance="full")
+    prior, ys = jx.Gaussian([0, 0], 36), np.ones(8, "float32")
+    assert jx.run(filter, prior, ys).status.ok
+    with pytest.warns(RuntimeWarning, match="rounding has spoilt"):
+        got = exported(tmp_path, filter, prior, ys=ys)(ys)
+    state = filter.init(prior)
+    for y, code in zip(ys, got.codes, strict=True):
+        state, info = filter.step(state, y)
+        assert info.status.code == code
+    assert code == jx.Fault.PRECISION_LOST
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs g++")

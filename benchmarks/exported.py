@@ -50,8 +50,15 @@ def _library(compiler: str, target: Path, *arguments: Any) -> ctypes.CDLL:
 def _cases() -> Iterator[tuple[str, jx.Model, jx.Gaussian, np.ndarray, Any]]:
     radar, car = problems.radar(), jx.systems.navigation()
     yield "radar", radar.model, radar.prior, np.array(radar.data(None)), None
-    ys = np.array(jx.simulate(car).measurements)
-    yield "navigation", car.filters[0].model, car.prior, ys, np.array(car.timeline.u)
+    model, us = car.filters[0].model, np.array(car.timeline.u)
+    for name, plant in (("navigation", car.plant), ("navigation, a fix at every step", model)):
+        yield (
+            name,
+            model,
+            car.prior,
+            np.array(jx.simulate(car.replace(plant=plant)).measurements),
+            us,
+        )
 
 
 def _checked_job(function: Any, model: Any, prior: Any, ys: Any, us: Any) -> Callable[[], None]:
@@ -83,13 +90,15 @@ def main(folder: Path, eigen: Path) -> None:
     print("\n| filter | covariance | exported, µs a step | Eigen, µs a step | Eigen / exported |")
     print("|---|---|---|---|---|")
     for name, model, prior, ys, us in _cases():
+        system = name.partition(",")[0]
         for form in ("full", "factored"):
             jx.to_c(jx.EKF(model, covariance=form), prior, folder, name="f", ys=ys, inputs=us)
-            target = folder / f"{name}_{form}.so"
+            target = folder / f"{name} {form}.so"
             exported = _library("gcc", target, folder / "driver.c", folder / "f.c", "-lm")
-            functions = {"exported": exported.filter, "Eigen": getattr(by_hand, f"{name}_{form}")}
+            functions = {"exported": exported.filter, "Eigen": getattr(by_hand, f"{system}_{form}")}
             jobs = {k: _checked_job(f, model, prior, ys, us) for k, f in functions.items()}
-            ours, theirs = (1e6 * took / _REPEATS / len(ys) for took in best_times(jobs).values())
+            times = best_times(jobs, turns=40, seconds=0.03)
+            ours, theirs = (1e6 * took / _REPEATS / len(ys) for took in times.values())
             print(
                 f"| {name} | {form} | {ours:.3g} | {theirs:.3g} | {theirs / ours:.2f} |", flush=True
             )

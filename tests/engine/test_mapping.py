@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 from numpy.testing import assert_allclose
 
 from jaxekf.engine import PerRun, Summed, map_runs
@@ -156,6 +158,14 @@ steep.defjvp(lambda primals, tangents: (primals[0], 3 * tangents[0]))
 def test_custom_derivatives_are_kept():
     gradient = jax.grad(lambda x: map_runs(steep, PerRun(x), runs=len(x)).sum())(X)
     assert_allclose(gradient, 3)
+
+
+def test_a_users_primitive_without_arguments():
+    seven = Primitive("seven")
+    seven.def_abstract_eval(lambda: jax.core.ShapedArray((), X.dtype))
+    seven.def_impl(lambda: jnp.array(7.0))
+    mlir.register_lowering(seven, mlir.lower_fun(seven.impl, multiple_results=False))
+    assert_allclose(map_runs(lambda x: x * seven.bind(), PerRun(X), runs=len(X)), 7 * X)
 
 
 @pytest.mark.parametrize("runs", [1, 7, 200])

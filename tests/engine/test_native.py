@@ -263,6 +263,13 @@ def test_one_runs_rows_are_summed_as_vectors(length):
     assert_array_equal(got, (rows.sum(1), rows.max(1), rows @ rows[0]))
 
 
+def test_a_derivative_through_a_branch():
+    slope = jax.grad(lambda v: lax.cond(v > 0, lambda: v * jnp.sin(v), lambda: jnp.exp(v)))
+    x = np.array([-2.0, 1.0, 3.0])
+    expected = np.where(x > 0, np.sin(x) + x * np.cos(x), np.exp(x))
+    assert_allclose(map_runs(slope, PerRun(x), runs=len(x)), expected)
+
+
 def test_table_lookup():
     grid = np.linspace(-3, 3, 3000)
     x = np.random.default_rng(0).normal(scale=2, size=50)

@@ -18,7 +18,7 @@ from jaxekf.engine.graph.loops import Loop
 from jaxekf.engine.graph.nodes import Node, reachable
 from jaxekf.engine.graph.schedule import name_of
 
-_KNOWN = views.NAMES | sums.NAMES | set(arrays.ASSEMBLED)
+_KNOWN = views.NAMES | sums.NAMES | {*arrays.ASSEMBLED, "constant", "captured"}
 
 
 def _reader_of(value: Register) -> Reader:
@@ -93,7 +93,7 @@ class Emitter:
     def _node(self, node: Node, stored: bool) -> list[Buffer]:
         """Bind the node. Returns the memory that it took."""
         name, args = name_of(node), self._args(node)
-        if node.dtype is None or (node.args and name not in _KNOWN):
+        if node.dtype is None or name not in _KNOWN:
             raise Unsupported(f"the operation `{name}`")
         type_of(node.dtype)  # refuses complex numbers
         element = partial(views.element, self.code, node, args)

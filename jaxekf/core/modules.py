@@ -1,4 +1,4 @@
-"""Make a pytree from others: with some fields changed, or as a choice between two."""
+"""Find a pytree's parts, or make one from others: with fields changed, or as a choice of two."""
 
 import copy
 from typing import Any, TypeVar
@@ -8,6 +8,12 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
+
+
+def parts_of(tree: Any, kind: type[T] | tuple[type[T], ...]) -> list[T]:
+    """The outermost nodes of this kind or these, wherever in the tree they are."""
+    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
 
 
 def changed(module: T, **fields: Any) -> T:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxekf.core.arguments.arrays import cast
+from jaxekf.core.modules import parts_of
 from jaxekf.core.status import Fault
 from jaxekf.drivers.dataset import prepare
 from jaxekf.drivers.run import DEFAULT_SAVE, run_one
@@ -15,7 +16,7 @@ from jaxekf.engine import map_runs
 from jaxekf.engine.c.source import literal, wrapped
 from jaxekf.export.source import initialiser
 from jaxekf.export.step import Export
-from jaxekf.filters.estimator import Estimator, space_of
+from jaxekf.filters.estimator import space_of
 from jaxekf.transforms.constraints.kinds import Constraint
 
 # The share of a standard deviation by which C may differ, and the roundings of a number itself.
@@ -85,11 +86,6 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0).astype(float)
 
 
-def _has_constraints(estimator: Estimator) -> bool:
-    nodes = jax.tree.leaves(estimator, lambda node: isinstance(node, Constraint))
-    return any(isinstance(node, Constraint) for node in nodes)
-
-
 def _slacks(export: Export, mean: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What rounding may do, in a form that does not depend on units."""
     tolerance, space = _TOLERANCES[export.dtype.name], space_of(export.estimator)
@@ -97,7 +93,7 @@ def _slacks(export: Export, mean: np.ndarray, cov: np.ndarray) -> tuple[np.ndarr
     variances = np.abs(_finite(np.diagonal(cov, axis1=1, axis2=2)))
     # Where a constraint leaves no variance, there is still the rounding of what it took away.
     prior, largest = _finite(np.diagonal(export.prior.cov)), variances.max(0)
-    if _has_constraints(export.estimator):  # one may bind throughout the log
+    if parts_of(export.estimator, Constraint):  # one may bind throughout the log
         largest = np.maximum(largest, prior)
     variances += rounding * prior * (variances <= rounding * largest)
     spread = np.sqrt(variances)

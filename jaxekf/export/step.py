@@ -12,6 +12,7 @@ from jaxekf.core.arguments.arrays import cast
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.core.models.model import BaseModel
+from jaxekf.core.modules import parts_of
 from jaxekf.core.status import Fault, Status
 from jaxekf.drivers.run import blank, read_steps
 from jaxekf.engine.c import stepper
@@ -103,8 +104,7 @@ class Export:
 
 def _checks(estimator: Estimator, prior: Gaussian, settings: dict[str, Any]) -> list[Any]:
     """In Python a constant Q or R is checked once. Here it may change between any two steps."""
-    leaves = jax.tree.leaves(estimator, lambda node: isinstance(node, BaseModel))
-    models = [leaf for leaf in leaves if isinstance(leaf, BaseModel)]
+    models = parts_of(estimator, BaseModel)
     return [
         *((~m.constant_noises_are_valid(prior.mean), Fault.INVALID_COVARIANCE) for m in models),
         *((jnp.isnan(value).any(), Fault.NONFINITE_INPUT) for value in settings.values()),

@@ -12,6 +12,7 @@ import numpy as np
 from jaxekf.core.arguments.arrays import default_float, is_traced, one_of, working_dtype
 from jaxekf.core.gaussian import Gaussian, check_prior
 from jaxekf.core.models.continuous import ContinuousModel
+from jaxekf.core.modules import parts_of
 from jaxekf.drivers.run import as_save
 from jaxekf.engine.c.stepper import Stepper
 from jaxekf.engine.codegen.ir import Unsupported
@@ -84,8 +85,7 @@ def _check_exportable(estimator: Estimator, prior: Gaussian) -> None:
     check_prior(prior, one_run=True)
     if is_traced((estimator, prior)):
         raise TypeError("to_c writes files, so it cannot be called under jit, vmap or grad")
-    kinds = (ParticleFilter, ContinuousModel)
-    for node in jax.tree.leaves(estimator, lambda node: isinstance(node, kinds)):
+    for node in parts_of(estimator, (ParticleFilter, ContinuousModel)):
         if isinstance(node, ParticleFilter):
             raise TypeError("to_c cannot export a ParticleFilter. Use EKF, UKF or IMM")
         if isinstance(node, ContinuousModel) and node.solver is not None:

@@ -20,6 +20,7 @@ from jaxekf.core.covariance import Full
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.core.models.model import BaseModel
+from jaxekf.core.modules import parts_of
 from jaxekf.core.spaces.base import FLAT, Space
 from jaxekf.core.status import Checks, Fault, Status
 from jaxekf.core.tracing.functions import explained
@@ -113,8 +114,7 @@ class Estimator(eqx.Module):
         def size(node: Any) -> Any:
             return node.sized(x, u, t) if _is_model(node) else node
 
-        nodes = jax.tree.leaves(self, is_leaf=_is_model)
-        if not any(_is_model(node) and node.sensors for node in nodes):
+        if not any(model.sensors for model in parts_of(self, BaseModel)):
             return self
         return jax.tree.map(size, self, is_leaf=_is_model)
 
@@ -171,7 +171,7 @@ def _is_model(node: object) -> bool:
 
 def only_model(estimator: Estimator) -> BaseModel:
     """The model that a `Stationary` prior follows."""
-    models = [*filter(_is_model, jax.tree.leaves(estimator, is_leaf=_is_model))]
+    models = parts_of(estimator, BaseModel)
     if len(models) != 1:
         raise TypeError(
             f"a Stationary prior follows one model, but this {type(estimator).__name__} has "

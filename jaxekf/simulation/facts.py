@@ -13,6 +13,7 @@ from jaxekf.core.arguments.arrays import is_traced
 from jaxekf.core.gaussian import Gaussian
 from jaxekf.core.models.continuous import ContinuousModel
 from jaxekf.core.models.model import BaseModel
+from jaxekf.core.modules import parts_of
 from jaxekf.core.tracing.jaxprs import digest
 from jaxekf.core.tracing.snapshots import StaticFunction
 from jaxekf.filters.estimator import (
@@ -77,12 +78,11 @@ def _built_values(experiment: "Experiment", concrete: "Experiment") -> Iterator[
         if not isinstance(source, StaticFunction):
             continue
         yield from filter(eqx.is_array, jax.tree.leaves(instance))
-        for model in jax.tree.leaves(instance, lambda leaf: isinstance(leaf, BaseModel)):
-            if isinstance(model, BaseModel):
-                x, time = jnp.zeros(size, concrete.dtype), clock(model, jnp.asarray(0), t, dt)[0]
-                output = model.linearize_output(x, u, time)
-                yield model.motion(x, steered, time), model.process_noise(x, steered, time).matrix
-                yield output.value, output.noise.matrix
+        for model in parts_of(instance, BaseModel):
+            x, time = jnp.zeros(size, concrete.dtype), clock(model, jnp.asarray(0), t, dt)[0]
+            output = model.linearize_output(x, u, time)
+            yield model.motion(x, steered, time), model.process_noise(x, steered, time).matrix
+            yield output.value, output.noise.matrix
 
 
 def _of_one_run(experiment: "Experiment", drawn: Mapping[str, Any]) -> Facts:

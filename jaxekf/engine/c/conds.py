@@ -32,7 +32,8 @@ def outside_branches(
     sides: dict[Node, tuple[Node, int] | None] = {statements.get(n, n): None for n in roots}
     uses: list[tuple[Node, Node]] = []
     for node in reversed(nodes):
-        if statements.get(node, node) is not node:
+        if (statement := statements.get(node, node)) is not node:
+            uses.append((node, statement))
             continue
         for reader in results[node] if is_choice(node) else [node]:
             for place, arg in enumerate(reader.args):
@@ -46,4 +47,4 @@ def outside_branches(
     for reader, arg in uses:
         if arg not in inside:
             reads[reader].append(arg)
-    return {node: args or [*filter(None, [statements.get(node)])] for node, args in reads.items()}
+    return reads

@@ -34,7 +34,8 @@ def lay_out(closed: ClosedJaxpr, plan: str) -> Ends:
     if plan == "scalar":
         return _as_scalars(closed, math.inf, compacts=False)
     if plan == "auto":
-        for compacts in sorted({False, *map(is_compact, equations(closed))}):
+        has_compact_parts = any(map(is_compact, equations(closed)))
+        for compacts in (False, True) if has_compact_parts else (False,):
             with suppress(TooLarge):
                 inputs, outputs = _as_scalars(closed, _MOST_NODES, compacts)
                 if sum(1 for _ in operations(reachable(outputs, lambda _: True))) <= _MOST_SCALARS:

@@ -1,5 +1,7 @@
 import contextlib
+import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -13,6 +15,11 @@ jax.config.update("jax_enable_x64", True)
 # Compiling is most of the suite's time. Tiled kernels set their own level, and so are as users
 # get them. So is all in the tests that start a process or take `default_settings`.
 jax.config.update("jax_disable_most_optimizations", True)
+gc.set_threshold(100_000)  # tracing makes millions of objects, and few of them are garbage
+# CPython maps a piece of its stack whenever a call crosses the end of the last, and unmaps it on
+# return, as tracing does thousands of times a second. A large first frame gets a piece with room.
+pytest.Function.runtest.__code__ = pytest.Function.runtest.__code__.replace(co_stacksize=2**17)
+MAPPINGS = Path("/proc/self/maps")
 
 # These compile the most. `make test-long` runs them, and `make test` all the others.
 LONG = (
@@ -93,6 +100,10 @@ def compilations():
 
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_code():
-    """Each executable holds memory mappings, of which a process may have only so many."""
+    """Each executable holds memory mappings, of which a process may have only so many.
+
+    Until there are many, the next file can use what this one has traced and compiled.
+    """
     yield
-    jax.clear_caches()
+    if not MAPPINGS.exists() or MAPPINGS.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()

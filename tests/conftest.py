@@ -40,6 +40,10 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.long)
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # xdist would interrupt a worker that is still walking all of the kept traces
+
+
 @pytest.fixture
 def gpu(monkeypatch):
     """The engine must use its CUDA kernel. Gives the blocks of each function's latest launch."""
